@@ -1,0 +1,82 @@
+//! Taking one contender's measurements in the guest.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+use std::{env, fs};
+
+use automount_vm_tests::{Fs, Guest, RootDisk, Usb};
+
+use crate::contenders::Contender;
+
+pub const IDLE_PERIOD: Duration = Duration::from_secs(10);
+/// Lets the work that the last removal caused die down.
+const REST: Duration = Duration::from_millis(500);
+
+/// A guest with the floor installed and the observer running.
+pub fn prepare() -> Guest {
+    let guest = Guest::resume(RootDisk::Internal);
+    let this = env::current_exe().expect("the path of this program");
+    for program in ["bench-floor", "bench-observer"] {
+        guest.upload(&this.with_file_name(program), &format!("/usr/bin/{program}"), "755");
+    }
+    guest.allow_udisks();
+    // The observer reports through the share, so that waiting for it costs the guest nothing.
+    guest.sh("systemctl stop mount-history polkit; modprobe -a vfat nls_cp437 nls_ascii nls_utf8
+              chrt --fifo 50 bench-observer >>/share/latencies &");
+    guest
+}
+
+/// A plug that is not timed. It returns once the contender is up and has run its whole path, which
+/// matters because emulated code is many times slower on its first run.
+pub fn warm_up(guest: &Guest, contender: &Contender) {
+    plug_to_mount(guest, contender, 0);
+}
+
+/// Milliseconds from udev's event to the mount, for the contender's `nth` sample.
+pub fn plug_to_mount(guest: &Guest, contender: &Contender, nth: usize) -> f64 {
+    let latencies = || fs::read_to_string(guest.share().join("latencies")).unwrap_or_default();
+    let known = latencies().len();
+    // A new UUID each time, since a poller may never see the stick absent.
+    let image = Fs::Vfat.image("BENCH").in_partition();
+    // Steps of the golden ratio spread the plugs evenly over a poller's period.
+    sleep(REST + contender.poll_period.mul_f64((nth as f64 * 0.618).fract()));
+
+    let deadline = Instant::now() + Duration::from_secs(90);
+    let stick = guest.plug_quietly(Usb::Stick, &image, || {
+        while !latencies()[known..].ends_with('\n') {
+            assert!(Instant::now() < deadline, "{} mounted nothing", contender.name);
+            sleep(Duration::from_millis(50));
+        }
+    });
+    guest.wait_until(&format!("udevadm settle && umount {}", stick.partition(1)));
+    stick.yank();
+    guest.sh("udevadm settle");
+    latencies()[known..].trim().parse().expect("the observer prints one number")
+}
+
+/// The proportional set size of all of the contender's processes, in MiB.
+pub fn memory(guest: &Guest, contender: &Contender) -> f64 {
+    sum_over_processes(guest, contender, "smaps_rollup", "^Pss:") / 1024.0
+}
+
+/// Context switches of all of the contender's threads while nothing happens.
+pub fn idle_switches(guest: &Guest, contender: &Contender) -> f64 {
+    let count = || sum_over_processes(guest, contender, "task/*/status", "ctxt_switches:");
+    sleep(4 * REST);
+    let before = count();
+    sleep(IDLE_PERIOD);
+    count() - before
+}
+
+fn sum_over_processes(guest: &Guest, contender: &Contender, file: &str, field: &str) -> f64 {
+    let units = contender.units;
+    let lines = guest.sh(&format!(
+        "for unit in {units}; do
+             for pid in $(cat /sys/fs/cgroup/system.slice/$unit.service/cgroup.procs); do
+                 grep -hs {field} /proc/$pid/{file} || true
+             done
+         done"
+    ));
+    assert_eq!(lines.is_empty(), units.is_empty(), "processes of {}", contender.name);
+    lines.split_whitespace().filter_map(|word| word.parse::<f64>().ok()).fold(0.0, |a, b| a + b)
+}

@@ -1,0 +1,22 @@
+//! A rig for black-box tests on a real kernel: a cached Debian guest under QEMU, media to plug
+//! into it, and the product's binaries.
+//!
+//! Whatever goes wrong is a panic, and a [`Guest`] dropped by a panic prints its logs.
+
+mod desktop;
+mod guest;
+mod host;
+mod hotplug;
+mod machine;
+mod media;
+mod mounts;
+mod product;
+pub mod udev_events;
+
+pub use desktop::{Notification, as_pi};
+pub use guest::Guest;
+pub use hotplug::{Drive, Usb};
+pub use machine::{Output, RootDisk};
+pub use media::{Fs, Image, Table};
+pub use mounts::Mount;
+pub use product::{Build, deb_package};

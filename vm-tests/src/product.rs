@@ -1,0 +1,127 @@
+//! Where the product's build results are, and how to run and question them in the guest.
+
+use std::path::{Path, PathBuf};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+use std::{env, fs};
+
+use serde_json::Value;
+use shell_words::quote;
+
+use crate::guest::PATIENCE;
+use crate::{Guest, RootDisk, as_pi};
+
+const DAEMON_ANSWERS: &str = r#"automountctl status --json | grep -E '"daemon": *true'"#;
+
+/// A build of the two binaries.
+#[derive(Clone, Copy)]
+pub enum Build {
+    Default,
+    /// Built with `--no-default-features`.
+    Minimal,
+}
+
+impl Build {
+    fn directory(self) -> PathBuf {
+        let (variable, default) = match self {
+            Self::Default => ("AUTOMOUNT_BIN_DIR", "target/release"),
+            Self::Minimal => ("AUTOMOUNT_MINIMAL_BIN_DIR", "target/minimal/release"),
+        };
+        workspace().join(env::var_os(variable).unwrap_or_else(|| default.into()))
+    }
+}
+
+fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("this crate is a workspace member")
+}
+
+/// The newest Debian package of the product.
+pub fn deb_package() -> PathBuf {
+    let entries = fs::read_dir(workspace().join("target/debian")).into_iter().flatten().flatten();
+    let packages = entries.filter(|entry| {
+        let name = entry.file_name();
+        name.to_str().is_some_and(|name| name.starts_with("automount_") && name.ends_with(".deb"))
+    });
+    let newest = packages.max_by_key(|entry| entry.metadata().and_then(|m| m.modified()).ok());
+    newest.expect("no target/debian/automount_*.deb: run `make deb`").path()
+}
+
+impl Guest {
+    /// A guest with the product installed and not running.
+    pub fn with_product() -> Self {
+        let guest = Self::resume(RootDisk::Internal);
+        guest.install(Build::Default);
+        guest
+    }
+
+    /// A guest whose daemon runs under the shipped unit. An empty `config` means no file at all.
+    pub fn with_daemon(config: &str) -> Self {
+        let guest = Self::with_product();
+        guest.start_daemon(config);
+        guest
+    }
+
+    /// Installs the binaries and the system unit.
+    pub fn install(&self, build: Build) {
+        for binary in ["automountctl", "automountd"] {
+            self.upload(&build.directory().join(binary), &format!("/usr/bin/{binary}"), "755");
+        }
+        let unit = workspace().join("automount-daemon/dist/automountd.service");
+        self.upload(&unit, "/etc/systemd/system/automountd.service", "644");
+    }
+
+    /// Starts or restarts the system's daemon, writing `config` first unless it is empty.
+    pub fn start_daemon(&self, config: &str) {
+        if !config.is_empty() {
+            self.write("/etc/automount/config.toml", config);
+        }
+        self.sh("systemctl restart automountd");
+        self.wait_until(DAEMON_ANSWERS);
+    }
+
+    /// Starts a daemon in the session of `pi`, who must be logged in.
+    pub fn start_user_daemon(&self, arguments: &str) {
+        self.sh(&as_pi(&format!("systemd-run --user --unit automountd automountd {arguments}")));
+        self.wait_until(&as_pi(DAEMON_ANSWERS));
+    }
+
+    /// Kills the daemon alone, and keeps systemd from bringing it back.
+    pub fn crash_daemon(&self) {
+        self.write("/run/systemd/system/automountd.service.d/crash.conf", "[Service]\nRestart=no");
+        self.sh("systemctl daemon-reload; systemctl kill --kill-whom=main -s KILL automountd");
+        self.wait_until("systemctl is-failed automountd");
+    }
+
+    /// Returns once the daemon has done all that the present devices call for. This is what makes
+    /// it meaningful to assert that something did not happen.
+    #[track_caller]
+    pub fn settle(&self) {
+        // Status 1 reports a failed volume, which some tests are about.
+        self.sh("if [ -e /run/udev/control ]; then udevadm settle; fi
+                 pidof automountd
+                 automountctl apply || [ $? = 1 ]");
+    }
+
+    /// Waits for the volume with this label or node to have `state` in `status --json`, and
+    /// returns its entry.
+    #[track_caller]
+    pub fn wait_state(&self, volume: &str, state: &str) -> Value {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let status = self.json("automountctl status --json");
+            let mut volumes = status["volumes"].as_array().into_iter().flatten();
+            let named = |entry: &Value| entry["label"] == volume || entry["device"] == volume;
+            if let Some(entry) = volumes.find(|entry| named(entry) && entry["state"] == state) {
+                return entry.clone();
+            }
+            assert!(Instant::now() < deadline, "{volume} never became {state}: {status:#}");
+            sleep(Duration::from_millis(200));
+        }
+    }
+
+    /// Waits for a line of the daemon's log that matches `pattern`, an extended regex in any case.
+    #[track_caller]
+    pub fn wait_logged(&self, pattern: &str) -> String {
+        self.wait_until(&format!("journalctl -o cat -t automountd | grep -iE {}", quote(pattern)))
+    }
+}

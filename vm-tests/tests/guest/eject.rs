@@ -1,0 +1,115 @@
+//! What `eject` does to each kind of drive.
+
+use automount_vm_tests::{Drive, Fs, Guest, Image, Table, Usb};
+
+#[track_caller]
+pub fn eject(guest: &Guest, device: &str) {
+    guest.exits(0, &format!("automountctl eject {device}")).says(&["safe to remove"]);
+}
+
+/// Keeps `directory` in use until the unit `holder` is stopped.
+fn hold(guest: &Guest, directory: &str) {
+    guest.sh(&format!(
+        "systemd-run -u holder -p Type=exec --working-directory {directory} sleep infinity"
+    ));
+}
+
+#[test]
+fn trays_open_and_readers_go_on_working() {
+    let guest = Guest::with_daemon("");
+    let cases = [(Usb::Optical, Fs::Iso9660), (Usb::Stick, Fs::Vfat)];
+    for (kind, fs) in cases {
+        let medium = |label| match kind {
+            Usb::Optical => fs.image(label),
+            _ => fs.image(label).in_partition(),
+        };
+        let drive = guest.plug(kind, &medium("FIRST"));
+        guest.wait_mounted("/media/FIRST");
+        eject(&guest, "/media/FIRST");
+        guest.settle();
+        assert!(drive.is_ejected(), "{kind:?}");
+        guest.assert_media(&[]);
+
+        wait_until_empty(&guest, &drive);
+        drive.remove_medium();
+        drive.insert_medium(&medium("SECOND"));
+        guest.wait_mounted("/media/SECOND");
+        eject(&guest, &drive.node);
+        guest.assert_media(&[]);
+    }
+    guest.exits(1, "journalctl -t automountd | grep 'unsafe removal'");
+}
+
+/// Also shows that the drive is still powered.
+fn wait_until_empty(guest: &Guest, drive: &Drive) {
+    // A blocking open would pull an optical drive's tray back in.
+    guest.wait_until(&format!(
+        "test -b {0} && [ $(dd if={0} iflag=nonblock count=1 | wc -c) = 0 ]",
+        drive.node
+    ));
+}
+
+#[test]
+fn a_player_is_only_ejected_so_that_it_charges() {
+    let guest = Guest::with_daemon(
+        "[[rule]]\nname = 'charge'\nmatch = { label = 'PLAYER' }\nmount = false\neject = true",
+    );
+    let player = guest.plug(Usb::Stick, &Fs::Vfat.image("PLAYER").in_partition());
+    assert_eq!(guest.wait_state("PLAYER", "ejected")["rule"], "charge");
+    guest.settle();
+    assert!(player.is_ejected());
+    wait_until_empty(&guest, &player);
+    assert_eq!(guest.times_mounted("/media/PLAYER"), 0);
+}
+
+#[test]
+fn a_disk_is_flushed_and_powered_off_unless_a_partition_is_busy() {
+    let guest = Guest::with_daemon("");
+    let (one, two) = (Fs::Ext4.image("ONE"), Fs::Ext4.image("TWO"));
+    let image = Image::partitioned(Table::Mbr, &[("83", &one), ("83", &two)]);
+    let disk = guest.plug(Usb::Disk, &image);
+    guest.wait_mounted("/media/ONE");
+    guest.wait_mounted("/media/TWO");
+
+    hold(&guest, "/media/TWO");
+    guest.exits(1, "automountctl eject /media/TWO").says(&["sleep"]);
+    guest.sh("echo unflushed >/media/TWO/file; mountpoint /media/TWO; systemctl stop holder");
+
+    eject(&guest, "LABEL=TWO");
+    disk.wait_until_gone();
+    guest.assert_media(&[]);
+    let second_partition = 33 << 20;
+    let read = format!(r#"debugfs -R 'cat file' "$1?offset={second_partition}""#);
+    assert_eq!(image.edit(&read, &[]), "unflushed\n");
+
+    guest.exits(1, "automountctl eject /dev/vda").says(&["system"]);
+}
+
+#[test]
+fn no_member_of_a_mounted_btrfs_is_powered_off() {
+    let guest = Guest::with_daemon("");
+    let images = [Image::blank(128), Image::blank(128)];
+    let second = images[1].path().to_string_lossy();
+    images[0].edit(r#"mkfs.btrfs -q -L POOL -d raid1 -m raid1 "$1" "$2""#, &[&second]);
+
+    let first = guest.plug(Usb::Disk, &images[0]);
+    guest.settle();
+    guest.assert_media(&[]);
+    let disks = [first, guest.plug(Usb::Disk, &images[1])];
+    guest.wait_mounted("/media/POOL");
+    guest.settle();
+    guest.assert_media(&["POOL"]);
+
+    hold(&guest, "/media/POOL");
+    for disk in &disks {
+        guest.exits(1, &format!("automountctl eject {}", disk.node));
+        guest.sh(&format!("test -b {}; mountpoint /media/POOL", disk.node));
+    }
+    guest.sh("systemctl stop holder");
+    // Mountinfo names only one member; ejecting the other must unmount all the same.
+    let named = guest.wait_mounted("/media/POOL").source;
+    let other = disks.iter().find(|disk| disk.node != named).expect("there are two");
+    eject(&guest, &other.node);
+    other.wait_until_gone();
+    guest.assert_media(&[]);
+}
