@@ -1,6 +1,7 @@
 #!/bin/bash
 # Runs the host's commands inside the guest. A request is a time-out and a script, a reply is the
 # status, stdout and stderr; each field ends with a NUL.
+until [ -e /dev/virtio-ports/agent ]; do sleep 0.2; done
 exec 3<>/dev/virtio-ports/agent
 cd /
 count=0

@@ -9,7 +9,7 @@ packages="
     btrfs-progs dosfstools e2fsprogs exfat-fuse exfatprogs ntfs-3g xfsprogs
     cryptsetup-bin dmsetup eject fdisk mdadm rsync umockdev
     dbus dbus-user-session libpam-systemd dunst fonts-dejavu-core libnotify-bin xvfb
-    polkitd udevil udiskie udisks2
+    libblockdev-crypto2 polkitd udevil udiskie udisks2
 "
 
 # Debian's own sources only: a third party's repository has no keyring in the new root.

@@ -66,6 +66,8 @@ impl Guest {
 
     /// The built-in SD slot, which starts empty. Cards must be a power of two in size.
     pub fn sd_slot(&self) -> Drive<'_> {
+        // QEMU does not save this controller's PCI set-up, so the kernel has to find it anew.
+        self.sh("echo 1 >/sys/class/mmc_host/mmc0/device/remove; echo 1 >/sys/bus/pci/rescan");
         let (slot, node) = (SD_SLOT.to_owned(), "/dev/mmcblk0".to_owned());
         Drive { guest: self, slot, read_only: false, serial: String::new(), node }
     }

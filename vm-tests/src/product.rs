@@ -98,7 +98,7 @@ impl Guest {
     pub fn settle(&self) {
         // Status 1 reports a failed volume, which some tests are about.
         self.sh("if [ -e /run/udev/control ]; then udevadm settle; fi
-                 pidof automountd
+                 pgrep -x automountd
                  automountctl apply || [ $? = 1 ]");
     }
 

@@ -51,7 +51,7 @@ fn everyday_media_mount_once(guest: &Guest) {
         guest.wait_cleaned_up(&format!("/media/{label}"));
     }
     cards_are_swapped_in_a_reader(guest);
-    for label in labels.iter().chain(&["CARD1", "CARD2"]) {
+    for label in labels.iter().chain(&["CARD1", "CARD2", "CARD3"]) {
         assert_eq!(guest.times_mounted(&format!("/media/{label}")), 1, "{label}");
     }
     for label in ["BOOT", "ISO_EFI", "STALE", "spare"] {
@@ -70,9 +70,15 @@ fn cards_are_swapped_in_a_reader(guest: &Guest) {
     guest.wait_mounted("/media/CARD2");
     guest.settle();
     guest.assert_media(&["CARD2"]);
-    // With no partition to disappear, a size of 0 is the only sign that this card has left.
+
+    // A swap between two polls: the reader is never seen empty.
+    let next = Fs::Ext2.image("CARD3");
     reader.remove_medium();
+    reader.insert_medium(&next);
+    guest.wait_mounted("/media/CARD3");
     guest.wait_cleaned_up("/media/CARD2");
+    reader.remove_medium();
+    guest.wait_cleaned_up("/media/CARD3");
     guest.assert_media(&[]);
 }
 

@@ -41,7 +41,7 @@ fn the_package_installs_reinstalls_and_purges() {
          dpkg --search /etc/automount || rmdir /etc/automount
          dpkg --purge automount"
     ));
-    guest.exits(1, "pidof automountd");
+    guest.exits(1, "pgrep -x automountd");
     assert_eq!(guest.sh(our_files), before);
 }
 

@@ -30,8 +30,8 @@ fn a_record_replays_like_the_live_device_and_keeps_secrets() {
         let record =
             guest.sh(&format!("automountctl record {options} {partition} >/run/r; cat /run/r"));
         assert_eq!(decision("--from /run/r"), live, "{options}");
-        let replay = format!("umockdev-run -d /run/r -- udevadm info --name {partition}");
-        guest.exits(0, &replay).says(&["ID_FS_LABEL=EOS_CARD", "DEVTYPE=partition"]);
+        let replay = "umockdev-run -d /run/r -- udevadm info /sys/class/block/sda1";
+        guest.exits(0, replay).says(&["ID_FS_LABEL=EOS_CARD", "DEVTYPE=partition"]);
 
         assert_eq!(holds(&record, &stick.serial), has_serial, "{record}");
         for content in ["DIARY", "dear diary", "mkfs.fat"] {

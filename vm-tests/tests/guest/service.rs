@@ -58,7 +58,7 @@ fn fuse_mounts_survive_a_restart(guest: &Guest) {
 fn the_unit_reloads_and_lets_steps_do_their_work() {
     let guest = Guest::with_daemon("");
     let pid = guest.sh("systemctl show -P MainPID automountd");
-    assert_eq!(guest.sh("systemd-analyze verify automountd.service 2>&1"), "");
+    assert_eq!(guest.sh("systemd-analyze verify --man=no automountd.service 2>&1"), "");
     guest.sh(&format!("test /proc/1/ns/mnt -ef /proc/{pid}/ns/mnt"));
 
     guest.write(

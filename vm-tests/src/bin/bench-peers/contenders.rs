@@ -48,7 +48,7 @@ pub const ALL: [Contender; 6] = [
     Contender {
         name: "systemd-mount",
         start: r#"echo 'ACTION=="add", SUBSYSTEM=="block", ENV{ID_FS_TYPE}=="vfat",' \
-                      'RUN+="/usr/bin/systemd-mount --no-block --collect --fsck=no $devnode"' \
+                      'RUN+="/usr/bin/systemd-mount --no-block --collect --fsck=no $devnode /mnt"' \
                       >/etc/udev/rules.d/99-mount.rules
                   udevadm control --reload"#,
         stop: "rm /etc/udev/rules.d/99-mount.rules; udevadm control --reload",
@@ -64,6 +64,7 @@ pub const ALL: [Contender; 6] = [
     Contender {
         name: "pautomount",
         start: r#"echo '{"default": {"mount": true}}' >/etc/pautomount.conf
+                  touch /var/log/pautomount.log  # It crashes if this is missing.
                   systemd-run -G -u contender -E PYTHONPATH=/opt/pautomount \
                       python3 -c 'import pautomount; pautomount.main()' -e"#,
         poll_period: Duration::from_secs(3),
