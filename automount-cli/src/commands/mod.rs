@@ -1,0 +1,75 @@
+//! One function for each command.
+
+mod act;
+mod configure;
+mod look;
+mod watch;
+
+use std::process::ExitCode;
+
+use automount_core::{Awaited, MountOptions};
+
+use crate::args::Command;
+use crate::context::Context;
+use crate::failure::Failure;
+
+pub type Outcome = Result<ExitCode, Failure>;
+
+pub fn run(command: Command, mut context: Context) -> Outcome {
+    if let Command::Check { file: Some(file) } | Command::Convert { file: Some(file) } = &command {
+        context.options.config = Some(file.clone());
+    }
+    let context = &context;
+    match command {
+        Command::Apply { devices, again } => act::apply(context, &devices, again),
+        Command::List { all } => look::list(context, all),
+        Command::Info { device } => look::info(context, &device),
+        Command::Explain { device } => look::explain(context, device.as_deref()),
+        Command::Check { .. } => configure::check(context),
+        Command::Convert { .. } => configure::convert(context),
+        Command::Mount { device, path, options, fs_type } => {
+            let mut chosen = MountOptions::default();
+            chosen.path = path
+                .map(std::path::absolute)
+                .transpose()?
+                .map(|path| path.to_string_lossy().into_owned());
+            (chosen.options, chosen.fs_type) = (options, fs_type);
+            act::bring_up(context, |session| session.mount(&device, &chosen))
+        }
+        Command::Unmount(leave) => act::take_down(context, &leave, false),
+        Command::Eject(leave) => act::take_down(context, &leave, true),
+        Command::Unlock { device, key_file } => act::unlock(context, &device, key_file),
+        Command::Attach { image, read_only } => {
+            act::bring_up(context, |session| session.attach(&image, read_only))
+        }
+        Command::Rescan => act::rescan(context),
+        Command::Status => watch::status(context),
+        Command::Monitor => watch::monitor(context),
+        Command::Wait { device, mounted: true, timeout, .. } => {
+            watch::wait(context, &device, Awaited::Mounted, timeout)
+        }
+        Command::Wait { device, removed: true, timeout, .. } => {
+            watch::wait(context, &device, Awaited::Removed, timeout)
+        }
+        Command::Wait { device, timeout, .. } => {
+            watch::wait(context, &device, Awaited::Present, timeout)
+        }
+        Command::Reload => configure::reload(context),
+        Command::Inhibit { device, command } => act::inhibit(context, device.as_deref(), &command),
+        Command::AddRule { device, name, output } => {
+            configure::add_rule(context, &device, name.as_deref(), output)
+        }
+        Command::Record { devices, mask_serials } => look::record(context, &devices, mask_serials),
+        Command::Doctor => look::doctor(context),
+    }
+}
+
+/// Prints the JSON under `--json`, nothing under `--quiet`, and else the text.
+fn conclude(context: &Context, json: &serde_json::Value, text: &str) -> Outcome {
+    if context.options.json {
+        crate::show::json(json)?;
+    } else if !context.options.quiet {
+        crate::show::text(text)?;
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,99 @@
+//! Turning the global options into the library's objects.
+
+use std::path::Path;
+
+use automount_core::{
+    Automounter, Builder, Config, ConfigError, ErrorKind, Inspector, MockSource, Notification,
+    ProcessRunner, RuleSet, Session, Settings, SystemSource,
+};
+use nix::sys::signal::{SigSet, Signal};
+
+use crate::args::Global;
+use crate::failure::Failure;
+
+pub struct Context {
+    pub options: Global,
+}
+
+impl Context {
+    pub fn new(options: Global) -> Self {
+        Self { options }
+    }
+
+    pub fn state_dir(&self) -> Option<&Path> {
+        self.options.state_dir.as_deref()
+    }
+
+    pub fn is_dry_run(&self) -> bool {
+        self.options.dry_run || self.options.from.is_some()
+    }
+
+    pub fn load_config(&self) -> Result<Config, ConfigError> {
+        self.options.config.as_ref().map_or_else(Config::discover, Config::load)
+    }
+
+    /// The config, with its warnings logged.
+    pub fn config(&self) -> Result<Config, ConfigError> {
+        self.load_config()
+            .inspect(|config| config.warnings().iter().for_each(|warning| log::warn!("{warning}")))
+    }
+
+    pub fn inspector(&self, settings: &Settings) -> Result<Inspector, Failure> {
+        Ok(match &self.options.from {
+            Some(record) => Inspector::new(&mut MockSource::from_record(record)?, None),
+            None => Inspector::new(
+                &mut SystemSource::from_settings(settings, self.options.source),
+                self.state_dir(),
+            ),
+        }?)
+    }
+
+    pub fn builder(&self, config: Config) -> Result<Builder, Failure> {
+        let source = SystemSource::from_settings(&config.settings(), self.options.source);
+        let runner =
+            ProcessRunner::new().notification_helper(["/proc/self/exe", Notification::HELPER_FLAG]);
+        let builder = Automounter::builder(config).dry_run(self.is_dry_run());
+        Ok(match (&self.options.from, self.state_dir()) {
+            (Some(record), _) => builder.source(MockSource::from_record(record)?),
+            (None, Some(directory)) => builder.source(source).runner(runner).state_dir(directory),
+            (None, None) => builder.source(source).runner(runner),
+        })
+    }
+
+    /// The running automounter, which needs no config of ours; else one of our own.
+    pub fn session(&self) -> Result<Session, Failure> {
+        if !self.is_dry_run() && self.options.config.is_none() {
+            match Session::join(self.state_dir()) {
+                Err(error) if error.kind() == ErrorKind::NotRunning => {}
+                joined => return Ok(joined?),
+            }
+        }
+        let session = self.builder(self.config()?)?.session()?;
+        if !session.is_own() && self.options.config.is_some() {
+            log::info!(
+                "an automounter is running on this state directory, so its own config applies"
+            );
+        }
+        Ok(session)
+    }
+
+    /// Runs `act` in a session. An interrupt stops our own automounter in good order, so that no step is left running.
+    pub fn in_session<T>(
+        &self,
+        act: impl FnOnce(&Session) -> automount_core::Result<T>,
+    ) -> Result<T, Failure> {
+        let signals: SigSet =
+            [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP].into_iter().collect();
+        // Blocked before any thread exists, so that all inherit it.
+        let _ = signals.thread_block();
+        let session = self.session()?;
+        if session.is_own() {
+            let handle = automount_core::Handle::clone(&session);
+            std::thread::spawn(move || signals.wait().map(|_| handle.stop()));
+        } else {
+            let _ = signals.thread_unblock();
+        }
+        let outcome = act(&session);
+        Ok(session.finish().and(outcome)?)
+    }
+}

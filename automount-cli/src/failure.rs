@@ -1,0 +1,69 @@
+//! How a command fails: the message, and the exit status.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use automount_core::{ConfigError, Error, ErrorKind};
+use serde_json::json;
+
+use crate::show::{self, style};
+
+pub const ACTION_FAILED: u8 = 1;
+const BAD_USAGE: u8 = 2;
+
+pub enum Failure {
+    Action(Error),
+    Config(ConfigError),
+    Output(io::Error),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Action(error)
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::Config(error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Output(error)
+    }
+}
+
+impl Failure {
+    /// With `json`, standard output gets the error as well, so that it is never left empty.
+    pub fn report(self, json: bool) -> ExitCode {
+        let (text, details, status) = match self {
+            Self::Output(error) if error.kind() == io::ErrorKind::BrokenPipe => {
+                return ExitCode::SUCCESS;
+            }
+            Self::Output(error) => (format!("cannot print: {error}"), None, ACTION_FAILED),
+            Self::Config(error) => (error.to_colored_string(), Some(json!(error)), BAD_USAGE),
+            Self::Action(error) => {
+                let is_usage = matches!(
+                    error.kind(),
+                    ErrorKind::Invalid | ErrorKind::UnknownDevice | ErrorKind::AmbiguousDevice
+                );
+                let cure = error
+                    .cure()
+                    .map(|cure| format!("\n{} {cure}", style::paint(style::HINT, "help:")))
+                    .unwrap_or_default();
+                (
+                    format!("{}{cure}", error.cause()),
+                    Some(json!(error)),
+                    if is_usage { BAD_USAGE } else { ACTION_FAILED },
+                )
+            }
+        };
+        if let Some(details) = details.filter(|_| json) {
+            let _ = show::json(&json!({ "ok": false, "error": details }));
+        }
+        let _ = writeln!(anstream::stderr(), "{} {text}", style::paint(style::BAD, "error:"));
+        status.into()
+    }
+}

@@ -1,0 +1,28 @@
+//! `automountctl`: reads the arguments, calls the library, and prints.
+
+mod args;
+mod commands;
+mod context;
+mod failure;
+mod logging;
+mod show;
+
+use std::process::ExitCode;
+
+use automount_core::Notification;
+use clap::Parser;
+
+use crate::args::Cli;
+use crate::context::Context;
+use crate::failure::Failure;
+
+fn main() -> ExitCode {
+    if std::env::args_os().nth(1).is_some_and(|argument| argument == Notification::HELPER_FLAG) {
+        return Notification::deliver_from(std::io::stdin())
+            .map_or_else(|error| Failure::from(error).report(false), |()| ExitCode::SUCCESS);
+    }
+    let Cli { command, global } = Cli::parse();
+    let json = global.json;
+    logging::init(&global);
+    commands::run(command, Context::new(global)).unwrap_or_else(|failure| failure.report(json))
+}

@@ -1,0 +1,52 @@
+//! Blocking D-Bus calls. Each use has a connection of its own, so nothing stays open in between.
+
+use std::time::Duration;
+
+use zbus::connection::Builder;
+
+use crate::error::Error;
+
+pub(crate) struct Bus {
+    connection: zbus::Connection,
+    service: &'static str,
+}
+
+impl Bus {
+    /// Calls have no time-out: a check or a flush takes as long as it takes.
+    pub(crate) fn system(service: &'static str) -> zbus::Result<Self> {
+        Ok(Self { connection: zbus::block_on(Builder::system().build())?, service })
+    }
+
+    pub(crate) fn session(service: &'static str, timeout: Duration) -> zbus::Result<Self> {
+        Ok(Self {
+            connection: zbus::block_on(Builder::session().method_timeout(timeout).build())?,
+            service,
+        })
+    }
+
+    pub(crate) fn call<B: serde::Serialize + zbus::wire::DynamicType>(
+        &self,
+        path: &str,
+        interface: &str,
+        method: &str,
+        body: &B,
+    ) -> zbus::Result<zbus::Message> {
+        zbus::block_on(self.connection.call_method(
+            Some(self.service),
+            path,
+            Some(interface),
+            method,
+            body,
+        ))
+    }
+}
+
+/// The error's D-Bus name, which is empty if it has none, and its text.
+pub(crate) fn describe(error: &zbus::Error) -> (&str, Error) {
+    match error {
+        zbus::Error::MethodError(name, text, _) => {
+            (name.as_str(), Error::failed(text.as_deref().unwrap_or(name.as_str())))
+        }
+        other => ("", Error::failed(other)),
+    }
+}

@@ -1,0 +1,173 @@
+//! Which rules a device can reach, and what must never be mounted.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Device, Kind};
+use crate::text::shown;
+
+/// How far a device is kept from rules that do not name it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Class {
+    /// USB, FireWire, SD, optical or removable, or made from these or on request. Reaches every rule.
+    External,
+    /// Internal, or on a disk that holds the running system. Reaches rules that pin it.
+    System,
+    /// Any other loop, device-mapper or RAID device. Reaches rules that pin it.
+    Virtual,
+    /// Firmware, recovery or memory. Reaches rules that pin it.
+    Hidden,
+}
+
+impl fmt::Display for Class {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::External => "external",
+            Self::System => "system",
+            Self::Virtual => "virtual",
+            Self::Hidden => "hidden",
+        })
+    }
+}
+
+const HIDDEN_GPT_TYPES: [&str; 11] = [
+    "c12a7328-f81f-11d2-ba4b-00a0c93ec93b", // EFI
+    "21686148-6449-6e6f-744e-656564454649", // BIOS boot
+    "bc13c2ff-59e6-4262-a352-b275fd6f7172", // XBOOTLDR
+    "e3c9e316-0b5c-4db8-817d-f92df00215ae", // Microsoft reserved
+    "de94bba4-06d1-4d40-a16a-bfd50179d6ac", // Windows recovery
+    "426f6f74-0000-11aa-aa11-00306543ecac", // Apple boot
+    "fe3a2a5d-4f32-41a7-b725-accc3285a309", // ChromeOS kernel
+    "3cb8e202-3b7e-47dd-8a3c-7ff2a13cfcec", // ChromeOS root
+    "cab6e88e-abf3-4102-a07a-d4bb9be3c1d3", // ChromeOS firmware
+    "2e0a753d-9e48-43b0-8337-b15192cb1b5e", // ChromeOS reserved
+    "09845860-705f-4bb5-b16c-8a8a099caf52", // ChromeOS MiniOS
+];
+const HIDDEN_MBR_TYPES: [u8; 14] =
+    [0x00, 0x11, 0x12, 0x14, 0x16, 0x17, 0x1b, 0x1c, 0x1e, 0x27, 0x84, 0xab, 0xde, 0xef];
+const VENDOR_LABELS: [&str; 11] = [
+    "RECOVERY",
+    "Recovery",
+    "HP_RECOVERY",
+    "Lenovo_Recovery",
+    "Recovery Partition",
+    "System Reserved",
+    "DIAGS",
+    "DellUtility",
+    "PQSERVICE",
+    "SYSTEM_DRV",
+    "WINRE_DRV",
+];
+
+/// Why a device is never mounted, whatever the rule.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Obstacle {
+    #[error("it has partitions")]
+    Partitioned,
+    #[error("it holds no filesystem")]
+    NoFilesystem,
+    #[error("it is encrypted")]
+    Encrypted,
+    #[error("it holds {0}, not a filesystem")]
+    NotAFilesystem(String),
+    #[error("it is already mounted at {0}")]
+    Mounted(String),
+    #[error("fstab claims it for {0}")]
+    InFstab(String),
+}
+
+impl Device {
+    /// `adopted`: it was attached on request, or is unlocked or assembled from external devices.
+    pub(super) fn classify(&mut self, adopted: bool) {
+        let kind = self.facts.kind();
+        let is_internal = self
+            .facts
+            .flag("UDISKS_SYSTEM")
+            .unwrap_or_else(|| kind == Kind::Physical && !self.is_pluggable());
+        self.place.is_system = is_internal || self.place.holds_running_system;
+        self.place.class = if self.is_hidden() {
+            Class::Hidden
+        } else if self.place.is_system {
+            Class::System
+        } else if kind == Kind::Physical
+            || adopted
+            || self.facts.flag("UDISKS_SYSTEM") == Some(false)
+        {
+            Class::External
+        } else {
+            Class::Virtual
+        };
+    }
+
+    /// Gives a device that has gone the class that it had, which can no longer be worked out.
+    pub(crate) fn with_class(mut self, class: Class) -> Self {
+        self.place.class = class;
+        self
+    }
+
+    fn is_pluggable(&self) -> bool {
+        match self.bus() {
+            Some("usb" | "ieee1394" | "memstick") => true,
+            // eMMC is soldered on; an SD card is not, though neither says that it is removable.
+            Some("mmc") => {
+                self.property("MMC_TYPE").is_some_and(|kind| kind.starts_with("SD"))
+                    || self.is_removable()
+            }
+            _ => self.is_removable() || self.is_optical(),
+        }
+    }
+
+    fn is_hidden(&self) -> bool {
+        self.facts.flag("UDISKS_IGNORE").unwrap_or_else(|| {
+            self.facts.kind() == Kind::NotForFiles
+                || self.has_hidden_type()
+                || self.has_vendor_label()
+        })
+    }
+
+    fn has_hidden_type(&self) -> bool {
+        let Some(kind) = self.partition_type() else { return false };
+        match kind.strip_prefix("0x").and_then(|code| u8::from_str_radix(code, 16).ok()) {
+            Some(0x00 | 0x17) if matches!(self.fs_type(), Some("iso9660" | "udf")) => false,
+            Some(code) => HIDDEN_MBR_TYPES.contains(&code),
+            None => HIDDEN_GPT_TYPES.iter().any(|hidden| hidden.eq_ignore_ascii_case(kind)),
+        }
+    }
+
+    fn has_vendor_label(&self) -> bool {
+        self.is_partition()
+            && matches!(self.fs_type(), Some("vfat" | "ntfs"))
+            && self.label().is_some_and(|label| {
+                VENDOR_LABELS.iter().any(|vendor| vendor.as_bytes() == &*label)
+            })
+    }
+
+    /// Whether `[default]` may act on it: it is external, and no udev rule says `UDISKS_AUTO=0`.
+    pub fn hint_auto(&self) -> bool {
+        self.class() == Class::External && self.facts.flag("UDISKS_AUTO").unwrap_or(true)
+    }
+
+    /// What in the content itself rules out a mount.
+    pub(crate) fn content_obstacle(&self) -> Option<Obstacle> {
+        match (self.usage(), self.fs_type()) {
+            _ if self.has_partition_table() => Some(Obstacle::Partitioned),
+            (_, None) => Some(Obstacle::NoFilesystem),
+            (Some("crypto"), _) => Some(Obstacle::Encrypted),
+            (Some("filesystem") | None, Some(fs_type))
+                if fs_type != "swap" && !fs_type.ends_with("_member") =>
+            {
+                None
+            }
+            (_, Some(other)) => Some(Obstacle::NotAFilesystem(other.to_owned())),
+        }
+    }
+
+    pub(crate) fn obstacle(&self) -> Option<Obstacle> {
+        self.content_obstacle()
+            .or_else(|| self.mount_points().first().map(|path| Obstacle::Mounted(shown(path))))
+            .or_else(|| self.fstab_entry().map(|path| Obstacle::InFstab(shown(path))))
+    }
+}

@@ -1,0 +1,239 @@
+//! What a source reads of one device. The journal stores this, so a new field needs a default.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::host::DeviceNumber;
+use crate::host::mountinfo::MountEntry;
+use crate::text::BytePath;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Facts {
+    /// The path below `/sys`.
+    pub devpath: String,
+    pub node: String,
+    pub number: DeviceNumber,
+    pub diskseq: Option<u64>,
+    /// Tells insertions apart on kernels without DISKSEQ.
+    pub fallback_sequence: u64,
+    pub size: Option<u64>,
+    pub read_only: bool,
+    pub removable: bool,
+    pub partition: Option<u32>,
+    /// How many partitions the kernel knows on the whole disk.
+    pub partitions_on_disk: usize,
+    /// The kernel names of what the whole disk is built on.
+    pub lower: Vec<String>,
+    pub backing_file: Option<BytePath>,
+    pub properties: BTreeMap<String, String>,
+    pub attributes: BTreeMap<String, String>,
+    pub ancestors: Vec<Ancestor>,
+    /// The device is there, but its content has not been read yet.
+    #[serde(skip)]
+    pub is_unprobed: bool,
+    /// Another program has locked the disk, and may be rewriting it.
+    #[serde(skip)]
+    pub is_locked: bool,
+}
+
+/// A device above a block device in sysfs, such as its USB interface.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Ancestor {
+    pub(crate) kernel: String,
+    pub(crate) subsystem: Option<String>,
+    pub(crate) driver: Option<String>,
+    pub(crate) attributes: BTreeMap<String, String>,
+}
+
+impl Ancestor {
+    /// The kernel's name, such as `1-1.2`.
+    pub fn kernel_name(&self) -> &str {
+        &self.kernel
+    }
+
+    /// Its subsystem, such as `usb`.
+    pub fn subsystem(&self) -> Option<&str> {
+        self.subsystem.as_deref()
+    }
+
+    /// Its driver, such as `usb-storage`.
+    pub fn driver(&self) -> Option<&str> {
+        self.driver.as_deref()
+    }
+
+    /// A sysfs attribute, if [`RuleSet::attributes`](crate::RuleSet::attributes) asked for it.
+    pub fn attribute(&self, name: &str) -> Option<&str> {
+        self.attributes.get(name).map(String::as_str)
+    }
+}
+
+/// One insertion of one medium. Its partitions share it, and it survives a re-read of their table.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Medium {
+    pub disk: String,
+    pub sequence: u64,
+}
+
+/// What the whole disk is made of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Physical,
+    Loop,
+    Crypt,
+    Array,
+    /// Memory and the boot areas of eMMC.
+    NotForFiles,
+    OtherVirtual,
+}
+
+impl Facts {
+    pub(crate) fn property(&self, key: &str) -> Option<&str> {
+        self.properties.get(key).map(String::as_str).filter(|value| !value.is_empty())
+    }
+
+    pub(crate) fn set(&mut self, key: &str, value: impl Into<String>) {
+        self.properties.insert(key.to_owned(), value.into());
+    }
+
+    pub(crate) fn flag(&self, key: &str) -> Option<bool> {
+        self.property(key).map(|value| !matches!(value, "0" | "false" | "no"))
+    }
+
+    pub(crate) fn kernel_name(&self) -> &str {
+        self.devpath.rsplit('/').next().unwrap_or_default()
+    }
+
+    pub(crate) fn disk_name(&self) -> &str {
+        self.devpath.rsplit('/').nth(usize::from(self.partition.is_some())).unwrap_or_default()
+    }
+
+    pub(crate) fn medium(&self) -> Medium {
+        Medium {
+            disk: self.disk_name().to_owned(),
+            sequence: self.diskseq.unwrap_or(self.fallback_sequence),
+        }
+    }
+
+    /// The whole disk, as far as one of its partitions tells of it.
+    pub(crate) fn to_disk(&self) -> Self {
+        let devpath = self
+            .devpath
+            .rsplit_once('/')
+            .filter(|_| self.partition.is_some())
+            .map_or(self.devpath.as_str(), |(disk, _)| disk);
+        let mut disk = Self {
+            devpath: devpath.to_owned(),
+            node: format!("/dev/{}", self.disk_name()),
+            partition: None,
+            ..self.clone()
+        };
+        disk.properties
+            .retain(|key, _| !key.starts_with("ID_FS_") && !key.starts_with("ID_PART_ENTRY_"));
+        disk
+    }
+
+    /// Whether a mount at a path of ours is this device's. Whichever member a btrfs was mounted by, the table may name another.
+    pub(crate) fn could_be(&self, entry: &MountEntry) -> bool {
+        entry.is_of(self.number, self.node.as_ref())
+            || (entry.fs_type == "btrfs" && self.property("ID_FS_TYPE") == Some("btrfs"))
+    }
+
+    pub(crate) fn kind(&self) -> Kind {
+        let disk = self.disk_name();
+        let is_numbered = |prefix: &str| is_numbered(disk, prefix);
+        if is_numbered("loop") {
+            Kind::Loop
+        } else if is_numbered("md") || disk.starts_with("md_") {
+            Kind::Array
+        } else if is_numbered("dm-") && self.property("DM_UUID").is_some_and(is_cleartext_mapping) {
+            Kind::Crypt
+        } else if is_numbered("ram")
+            || is_numbered("zram")
+            || (disk.starts_with("mmcblk") && (disk.contains("boot") || disk.contains("rpmb")))
+        {
+            Kind::NotForFiles
+        } else if self.devpath.starts_with("/devices/virtual/block/") {
+            Kind::OtherVirtual
+        } else {
+            Kind::Physical
+        }
+    }
+
+    pub(crate) fn is_optical(&self) -> bool {
+        self.flag("ID_CDROM") == Some(true) || is_numbered(self.disk_name(), "sr")
+    }
+
+    pub(crate) fn has_content(&self) -> bool {
+        self.property("ID_FS_TYPE").is_some()
+    }
+
+    pub(crate) fn has_medium(&self) -> bool {
+        // An optical drive's size says nothing: it is stale when empty, and zero for some blank discs.
+        if self.is_optical() {
+            return self.is_unprobed
+                || self.has_content()
+                || self.flag("ID_CDROM_MEDIA") == Some(true);
+        }
+        match self.size {
+            Some(size) => size > 0,
+            None => self.partition.is_some() || self.has_content() || self.has_partition_table(),
+        }
+    }
+
+    pub(crate) fn has_partition_table(&self) -> bool {
+        if self.partition.is_some() || self.is_optical() {
+            return false;
+        }
+        // Where the kernel has announced no partition (yet), a table still wins over a signature, which may be stale.
+        // The exceptions are images that carry a table for firmware, and boot sectors that only look like one.
+        self.partitions_on_disk > 0
+            || !matches!(
+                (self.property("ID_PART_TABLE_TYPE"), self.property("ID_FS_TYPE")),
+                (None, _)
+                    | (_, Some("iso9660" | "udf"))
+                    | (Some("dos" | "atari"), Some("vfat" | "exfat" | "ntfs"))
+            )
+    }
+
+    /// The nearest bus on the way up wins over `ID_BUS`, which names the disk's protocol.
+    pub(crate) fn bus(&self) -> Option<&str> {
+        let has = |prefix: &str| self.devpath.split('/').any(|part| is_numbered(part, prefix));
+        let buses = [
+            ("usb", "usb"),
+            ("fw", "ieee1394"),
+            ("mmc", "mmc"),
+            ("memstick", "memstick"),
+            ("nvme", "nvme"),
+            ("ata", "ata"),
+            ("virtio", "virtio"),
+        ];
+        let found = buses.into_iter().find(|(prefix, _)| has(prefix)).map(|(_, bus)| bus);
+        found.or_else(|| self.property("ID_BUS")).or_else(|| has("host").then_some("scsi"))
+    }
+
+    pub(crate) fn usb_port(&self) -> Option<&str> {
+        let below_controller =
+            self.devpath.split('/').skip_while(|part| !is_numbered(part, "usb")).skip(1);
+        below_controller.take_while(|part| part.contains('-') && !part.contains(':')).last()
+    }
+
+    /// The sysfs path of the USB device that it is part of.
+    pub(crate) fn usb_devpath(&self) -> Option<&str> {
+        let port = self.usb_port()?;
+        self.devpath.find(&format!("/{port}/")).map(|start| &self.devpath[..=start + port.len()])
+    }
+}
+
+/// cryptsetup's own temporary and integrity mappings are not volumes.
+fn is_cleartext_mapping(uuid: &str) -> bool {
+    uuid.strip_prefix("CRYPT-").is_some_and(|kind| {
+        !["TEMP", "SUBDEV", "INTEGRITY"].iter().any(|inner| kind.starts_with(inner))
+    })
+}
+
+fn is_numbered(name: &str, prefix: &str) -> bool {
+    name.strip_prefix(prefix).is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
+}

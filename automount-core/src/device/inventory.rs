@@ -1,0 +1,222 @@
+//! All present devices together with the machine's mounts, from which each device's class and claims follow.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::{Class, Device, Facts, Kind, Medium, Selector};
+use crate::host::DeviceNumber;
+use crate::host::fstab::{TabEntry, Tabs};
+use crate::host::mountinfo::MountEntry;
+
+/// The state of the machine, apart from its devices.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Surroundings {
+    pub mounts: Vec<MountEntry>,
+    pub tabs: Arc<Tabs>,
+    /// Kernel names of the whole disks that hold the running system.
+    pub system_disks: Arc<BTreeSet<String>>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Inventory {
+    /// By kernel name.
+    devices: HashMap<String, Arc<Facts>>,
+    /// A disk's name to the kernel names of itself and its partitions.
+    by_disk: HashMap<String, BTreeSet<String>>,
+    /// A kernel name to those of the devices that are built on it.
+    above: HashMap<String, BTreeSet<String>>,
+    by_number: HashMap<DeviceNumber, String>,
+    btrfs_by_uuid: HashMap<String, BTreeSet<String>>,
+    surroundings: Surroundings,
+    /// Media that count as external because we were asked to set them up.
+    pub requested: HashSet<Medium>,
+}
+
+/// A record could stack devices in a circle.
+const DEEPEST_STACK: u8 = 8;
+
+fn btrfs_uuid(facts: &Facts) -> Option<&str> {
+    facts.property("ID_FS_UUID").filter(|_| facts.property("ID_FS_TYPE") == Some("btrfs"))
+}
+
+fn unlink(index: &mut HashMap<String, BTreeSet<String>>, key: &str, name: &str) {
+    if index.get_mut(key).is_some_and(|names| names.remove(name) && names.is_empty()) {
+        index.remove(key);
+    }
+}
+
+impl Inventory {
+    pub(crate) fn insert(&mut self, facts: Arc<Facts>) {
+        let name = facts.kernel_name().to_owned();
+        self.remove(&name);
+        self.by_disk.entry(facts.disk_name().to_owned()).or_default().insert(name.clone());
+        for lower in &facts.lower {
+            self.above.entry(lower.clone()).or_default().insert(name.clone());
+        }
+        if let Some(uuid) = btrfs_uuid(&facts) {
+            self.btrfs_by_uuid.entry(uuid.to_owned()).or_default().insert(name.clone());
+        }
+        self.by_number.insert(facts.number, name.clone());
+        self.devices.insert(name, facts);
+    }
+
+    pub(crate) fn remove(&mut self, name: &str) -> Option<Arc<Facts>> {
+        let facts = self.devices.remove(name)?;
+        unlink(&mut self.by_disk, facts.disk_name(), name);
+        for lower in &facts.lower {
+            unlink(&mut self.above, lower, name);
+        }
+        if let Some(uuid) = btrfs_uuid(&facts) {
+            unlink(&mut self.btrfs_by_uuid, uuid, name);
+        }
+        if self.by_number.get(&facts.number).is_some_and(|holder| holder == name) {
+            self.by_number.remove(&facts.number);
+        }
+        Some(facts)
+    }
+
+    pub(crate) fn facts(&self, name: &str) -> Option<&Arc<Facts>> {
+        self.devices.get(name)
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Arc<Facts>> {
+        self.devices.values()
+    }
+
+    fn listed<'a>(
+        &'a self,
+        names: Option<&'a BTreeSet<String>>,
+    ) -> impl Iterator<Item = &'a Arc<Facts>> + use<'a> {
+        names.into_iter().flatten().filter_map(|name| self.devices.get(name))
+    }
+
+    /// The disk and its partitions.
+    pub(crate) fn on_disk<'a>(
+        &'a self,
+        disk: &str,
+    ) -> impl Iterator<Item = &'a Arc<Facts>> + use<'a> {
+        self.listed(self.by_disk.get(disk))
+    }
+
+    /// What is built directly on the device, with its partitions.
+    pub(crate) fn above<'a>(
+        &'a self,
+        name: &str,
+    ) -> impl Iterator<Item = &'a Arc<Facts>> + use<'a> {
+        self.listed(self.above.get(name))
+    }
+
+    /// The other members of the same btrfs. A clone has the same member id and is not one.
+    pub(crate) fn fellow_members<'a>(
+        &'a self,
+        facts: &'a Facts,
+    ) -> impl Iterator<Item = &'a Arc<Facts>> {
+        self.listed(btrfs_uuid(facts).and_then(|uuid| self.btrfs_by_uuid.get(uuid)))
+            .filter(|other| other.property("ID_FS_UUID_SUB") != facts.property("ID_FS_UUID_SUB"))
+    }
+
+    pub(crate) fn surroundings(&self) -> &Surroundings {
+        &self.surroundings
+    }
+
+    /// Returns the earlier ones.
+    pub(crate) fn replace_surroundings(&mut self, surroundings: Surroundings) -> Surroundings {
+        std::mem::replace(&mut self.surroundings, surroundings)
+    }
+
+    pub(crate) fn forget_mount(&mut self, path: &Path) {
+        self.surroundings.mounts.retain(|entry| entry.path != path);
+    }
+
+    pub(crate) fn mounted_device(&self, entry: &MountEntry) -> Option<&Arc<Facts>> {
+        match entry.number {
+            (0, _) => self.devices.get(entry.source.strip_prefix("/dev").ok()?.to_str()?),
+            number => self.devices.get(self.by_number.get(&number)?),
+        }
+    }
+
+    /// Whichever member a btrfs was mounted by, the kernel shows the first.
+    pub(crate) fn mount_points<'a>(
+        &'a self,
+        facts: &'a Facts,
+    ) -> impl Iterator<Item = &'a PathBuf> {
+        let is_of = move |entry: &&MountEntry| {
+            entry.is_of(facts.number, Path::new(&facts.node))
+                || (entry.fs_type == "btrfs"
+                    && self
+                        .fellow_members(facts)
+                        .any(|fellow| entry.source == Path::new(&fellow.node)))
+        };
+        self.surroundings.mounts.iter().filter(is_of).map(|entry| &entry.path)
+    }
+
+    pub(crate) fn device(&self, name: &str) -> Option<Device> {
+        self.devices.get(name).map(|facts| self.place(facts))
+    }
+
+    /// Every device, each disk before its partitions.
+    pub(crate) fn devices(&self) -> Vec<Device> {
+        let mut devices: Vec<Device> = self.all().map(|facts| self.place(facts)).collect();
+        devices.sort_by(|a, b| a.facts.natural_order().cmp(&b.facts.natural_order()));
+        devices
+    }
+
+    pub(crate) fn place(&self, facts: &Arc<Facts>) -> Device {
+        let mut device = self.classified(facts, DEEPEST_STACK);
+        device.place.mount_points = self.mount_points(facts).cloned().collect();
+        let names_it = |entry: &&TabEntry| Selector(&entry.source).names(&device);
+        let satisfied_by_another = |entry: &TabEntry| {
+            !device.place.mount_points.contains(&entry.target)
+                && self
+                    .surroundings
+                    .mounts
+                    .iter()
+                    .any(|mount| mount.path == entry.target && mount.fs_type != "autofs")
+        };
+        let tabs = &self.surroundings.tabs;
+        let fstab = tabs.fstab.iter().filter(names_it).find(|entry| !satisfied_by_another(entry));
+        let crypttab = tabs.crypttab.iter().find(names_it);
+        device.place.fstab = fstab.map(|entry| entry.target.clone());
+        device.place.crypttab = crypttab.map(|entry| entry.target.clone());
+        device
+    }
+
+    fn classified(&self, facts: &Arc<Facts>, depth: u8) -> Device {
+        let is_external = |name: &String| {
+            depth > 0
+                && self.devices.get(name).is_some_and(|lower| {
+                    self.classified(lower, depth - 1).class() == Class::External
+                })
+        };
+        let adopted = match facts.kind() {
+            Kind::Physical => false,
+            _ if self.requested.contains(&facts.medium()) => true,
+            Kind::Crypt | Kind::Array => {
+                !facts.lower.is_empty() && facts.lower.iter().all(is_external)
+            }
+            _ => false,
+        };
+        let mut device = Device::new(Arc::clone(facts));
+        device.place.holds_running_system =
+            self.surroundings.system_disks.contains(facts.disk_name());
+        if adopted || device.place.holds_running_system {
+            device.classify(adopted);
+        }
+        device
+    }
+}
+
+impl Facts {
+    /// Puts physical disks before what may be built on them, `sdz` before `sdaa`, and each disk before its partitions.
+    pub(crate) fn natural_order(&self) -> impl Ord + '_ {
+        let disk = self.disk_name();
+        let height = match self.kind() {
+            Kind::Physical => 0,
+            Kind::Loop | Kind::NotForFiles => 1,
+            Kind::Array => 2,
+            Kind::Crypt | Kind::OtherVirtual => 3,
+        };
+        (height, disk.get(..2), disk.len(), disk, self.partition)
+    }
+}

@@ -1,0 +1,294 @@
+//! The one thread that owns the machine. It sleeps in `poll`, and never blocks on a device or a child.
+
+use std::collections::{HashMap, VecDeque};
+use std::os::fd::AsFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use rustix::event::{PollFd, PollFlags};
+
+use super::builder::Loader;
+use super::mailbox::{Inbox, Message};
+use super::requests::Deferred;
+use super::workers::Workers;
+use super::{Executor, Surveyor};
+use crate::control::server::Server;
+use crate::error::{Context, Error, Result};
+use crate::host::child::Cancel;
+use crate::host::wake;
+use crate::journal::Journal;
+use crate::lifecycle::{Action, Done, Input, Machine, Now, Work, WorkId};
+use crate::plan::StartSignal;
+use crate::rules::Settings;
+use crate::source::{DeviceSource, Feed, News};
+
+/// For steps to end after SIGTERM and then SIGKILL. Whatever is stuck beyond that is left to the journal.
+const STOP_PATIENCE: Duration = Duration::from_secs(12);
+/// After this long, an action that has not returned gets a line in the log.
+const SLOW: Duration = Duration::from_secs(60);
+
+pub(super) struct EventLoop {
+    pub machine: Machine,
+    pub is_daemon: bool,
+    pub settings: Settings,
+    pub executor: Executor,
+    pub loader: Option<Loader>,
+    pub source: Option<Box<dyn DeviceSource>>,
+    pub feed: Feed,
+    pub inbox: Inbox,
+    pub server: Server,
+    pub surveyor: Option<Surveyor>,
+    /// After the server, so that the socket is gone before the lock is.
+    pub journal: Option<Journal>,
+    pub state: LoopState,
+}
+
+#[derive(Default)]
+pub(super) struct LoopState {
+    pub workers: Workers,
+    /// What is to happen once the snapshot with this number has come in.
+    pub deferred: VecDeque<(u64, Deferred)>,
+    pub has_requests: bool,
+    actions: Vec<Action>,
+    cancels: HashMap<WorkId, Cancel>,
+    /// Mounts and unmounts under way, with when they will count as slow.
+    watched: Vec<(WorkId, Instant, String)>,
+    started: Option<Instant>,
+    stop_deadline: Option<Instant>,
+    failure: Option<Error>,
+}
+
+impl EventLoop {
+    pub(super) fn run(mut self) -> Result<()> {
+        if let Some(surroundings) = self.surveyor.as_ref().map(Surveyor::current) {
+            self.input(Input::Surroundings(surroundings));
+        }
+        self.state.workers.run(|| {})?;
+        let mut ready = Vec::new();
+        loop {
+            self.turn(&ready)?;
+            if self.is_over() {
+                break;
+            }
+            ready = self.sleep();
+        }
+        self.feed.stop();
+        self.state.failure.take().map_or(Ok(()), Err)
+    }
+
+    fn is_over(&mut self) -> bool {
+        let is_idle = self.source.is_some() || !self.machine.is_ready() || self.machine.is_idle();
+        if let Some(deadline) = self.state.stop_deadline {
+            return is_idle || deadline <= Instant::now();
+        }
+        if self.is_daemon || !is_idle || self.server.is_wanted() || !self.state.deferred.is_empty()
+        {
+            return false;
+        }
+        self.server.close_listener().into_iter().for_each(|incoming| self.on_incoming(incoming));
+        !self.server.is_wanted()
+    }
+
+    /// Returns what was ready: the mailbox, the table of mounts if it is watched, then the server's descriptors.
+    fn sleep(&self) -> Vec<PollFlags> {
+        let machine = self
+            .machine
+            .next_deadline()
+            .zip(self.state.started)
+            .map(|(due, started)| started + due);
+        let slow = self.state.watched.iter().map(|(_, due, _)| *due);
+        let deadline = [machine, self.server.next_deadline(), self.state.stop_deadline]
+            .into_iter()
+            .flatten()
+            .chain(slow)
+            .min();
+        let mut descriptors =
+            vec![PollFd::from_borrowed_fd(self.inbox.0.waker.as_fd(), PollFlags::IN)];
+        descriptors.extend(
+            self.surveyor
+                .iter()
+                .map(|surveyor| PollFd::from_borrowed_fd(surveyor.descriptor(), PollFlags::PRI)),
+        );
+        descriptors.extend(self.server.descriptors());
+        wake::poll(
+            &mut descriptors,
+            deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())),
+        );
+        descriptors.iter().map(PollFd::revents).collect()
+    }
+
+    fn turn(&mut self, ready: &[PollFlags]) -> Result<()> {
+        let incoming = self
+            .server
+            .turn(ready.get(1 + usize::from(self.surveyor.is_some())..).unwrap_or_default());
+        // The messages are taken first, so that the table is at least as new as anything that they tell of.
+        let messages = self.inbox.take();
+        let was_signalled = ready.get(1).is_some_and(|flags| !flags.is_empty());
+        let has_snapshot =
+            messages.iter().any(|message| matches!(message, Message::News(News::Snapshot(..))));
+        if let Some(surroundings) = self
+            .surveyor
+            .as_mut()
+            .and_then(|surveyor| surveyor.refresh(was_signalled, has_snapshot))
+        {
+            self.input(Input::Surroundings(surroundings));
+        }
+        messages.into_iter().for_each(|message| self.on_message(message));
+        incoming.into_iter().for_each(|incoming| self.on_incoming(incoming));
+        if self.machine.next_deadline().is_some() {
+            self.input(Input::Tick);
+        }
+        self.perform_all();
+        self.report_slow_work();
+        // One that runs for a command does nothing until it has the command, so that the caller misses no event.
+        match self.source.take_if(|_| self.is_daemon || self.state.has_requests) {
+            Some(source) => self.start_source(source),
+            None => Ok(()),
+        }
+    }
+
+    fn start_source(&self, mut source: Box<dyn DeviceSource>) -> Result<()> {
+        let (feed, mailbox) = (self.feed.clone(), Arc::clone(&self.inbox.0));
+        let watch = move || {
+            let outcome = catch_unwind(AssertUnwindSafe(|| source.watch(&feed)))
+                .unwrap_or_else(|_| Err(Error::failed("the device source panicked")));
+            mailbox.post(Message::SourceEnded(outcome.err()));
+        };
+        std::thread::Builder::new()
+            .name("source".into())
+            .spawn(watch)
+            .map(drop)
+            .cannot(|| "start a thread")
+    }
+
+    fn on_message(&mut self, message: Message) {
+        match message {
+            Message::News(News::Device(facts)) => self.input(Input::Device(facts)),
+            Message::News(News::Removed(name)) => self.input(Input::Removed(name)),
+            Message::News(News::Snapshot(devices, answered)) => {
+                self.input(Input::Snapshot(devices));
+                self.resume_deferred(answered);
+            }
+            Message::SourceEnded(error) => {
+                self.state.failure = error;
+                self.stop();
+            }
+            Message::Started(work) => self.input(Input::Started(work)),
+            Message::Finished(work, outcome) => self.finish(work, outcome),
+            Message::Client(stream) => self
+                .server
+                .add_local(stream)
+                .into_iter()
+                .for_each(|incoming| self.on_incoming(incoming)),
+            Message::Rules(request, rules) => self.on_rules(request, rules),
+            Message::Stop => self.stop(),
+        }
+    }
+
+    fn stop(&mut self) {
+        self.state.stop_deadline.get_or_insert_with(|| Instant::now() + STOP_PATIENCE);
+        self.input(Input::Stop);
+        self.resume_deferred(u64::MAX);
+    }
+
+    pub(super) fn is_stopping(&self) -> bool {
+        self.state.stop_deadline.is_some()
+    }
+
+    pub(super) fn finish(&mut self, work: WorkId, outcome: crate::lifecycle::Outcome) {
+        self.state.cancels.remove(&work);
+        self.state.watched.retain(|(watched, ..)| *watched != work);
+        self.input(Input::Finished(work, outcome));
+    }
+
+    /// Killing does not wait for the journal; everything else does.
+    pub(super) fn input(&mut self, input: Input) {
+        let elapsed = self.state.started.get_or_insert_with(Instant::now).elapsed();
+        let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+        for action in self.machine.handle(input, Now { elapsed, unix_seconds }) {
+            match action {
+                Action::Cancel(work) => {
+                    self.state.cancels.get(&work).into_iter().for_each(Cancel::cancel)
+                }
+                Action::Kill(work) => {
+                    self.state.cancels.get(&work).into_iter().for_each(Cancel::kill)
+                }
+                Action::Start(work, _) => {
+                    self.state.cancels.insert(work, Cancel::new());
+                    self.state.actions.push(action);
+                }
+                Action::Emit(_) | Action::Reply(..) => self.state.actions.push(action),
+            }
+        }
+    }
+
+    fn perform_all(&mut self) {
+        loop {
+            if let Some(journal) = self.journal.as_mut().filter(|_| self.machine.take_changed()) {
+                journal.save(&self.machine.to_store());
+            }
+            let mut actions = std::mem::take(&mut self.state.actions);
+            if actions.is_empty() {
+                return;
+            }
+            // A mount need not wait for the log.
+            actions.sort_by_key(|action| !matches!(action, Action::Start(_, work) if matches!(**work, Work::Mount(_))));
+            for action in actions {
+                match action {
+                    Action::Start(id, work) => self.start(id, *work),
+                    Action::Emit(event) => {
+                        log::log!(target: "automount::event", event.level(), "{event}");
+                        self.server.publish(&event);
+                    }
+                    Action::Reply(request, outcome) => self.reply(request, outcome),
+                    Action::Cancel(_) | Action::Kill(_) => {}
+                }
+            }
+        }
+    }
+
+    fn start(&mut self, id: WorkId, work: Work) {
+        let cancel = self.state.cancels.get(&id).cloned().unwrap_or_default();
+        let doing = match &work {
+            Work::Rescan(stale) => return self.after_rescan(stale.clone(), Deferred::Finish(id)),
+            _ if self.executor.is_dry_run => {
+                return self
+                    .finish(id, self.executor.perform(work, &cancel, StartSignal::default()));
+            }
+            Work::Mount(request) => Some(("mounting", request.device())),
+            Work::Unmount(request) => Some(("unmounting", request.device())),
+            Work::Eject(disk) => Some(("ejecting", disk)),
+            _ => None,
+        };
+        self.state.watched.extend(doing.map(|(verb, device)| {
+            (id, Instant::now() + SLOW, format!("{}: {verb}", device.facts().node))
+        }));
+        let (executor, mailbox, for_signal) =
+            (self.executor.clone(), Arc::clone(&self.inbox.0), Arc::clone(&self.inbox.0));
+        let on_start = StartSignal(Some(Arc::new(move || for_signal.post(Message::Started(id)))));
+        let started = self.state.workers.run(move || {
+            let outcome =
+                catch_unwind(AssertUnwindSafe(|| executor.perform(work, &cancel, on_start)));
+            mailbox.post(Message::Finished(
+                id,
+                outcome.unwrap_or_else(|_| {
+                    Err::<Done, _>(Error::failed("the mounter or runner panicked")).into()
+                }),
+            ));
+        });
+        if let Err(error) = started {
+            self.finish(id, Err(error).into());
+        }
+    }
+
+    /// A system call that hangs cannot be killed, but it can be named.
+    fn report_slow_work(&mut self) {
+        for (.., doing) in self.state.watched.extract_if(.., |(_, due, _)| *due <= Instant::now()) {
+            log::warn!(
+                "{doing} has taken over {}s; the drive is slow or hangs. Other drives are not held up",
+                SLOW.as_secs()
+            );
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! Carrying out one piece of work through the mounter or the runner.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::output::StepOutput;
+use crate::device::Device;
+use crate::error::{Error, ErrorKind, Result};
+use crate::host::child::{Cancel, describe_exit};
+use crate::host::keys::Key;
+use crate::host::tools::{self, Tool};
+use crate::lifecycle::{Done, KeyFrom, Outcome, Work};
+use crate::mounter::{DryRun, Mounter};
+use crate::plan::{Errand, Job, PlannedStep, StartSignal};
+use crate::runner::Runner;
+use crate::text::shown;
+
+/// Long enough to touch a hardware token or to answer a prompt.
+const KEY_COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
+
+#[derive(Clone)]
+pub(crate) struct Executor {
+    pub mounter: Arc<dyn Mounter>,
+    pub runner: Arc<dyn Runner>,
+    /// Whether this machine's directories count.
+    pub is_live: bool,
+    pub is_dry_run: bool,
+    /// Mount points that a dry run is to regard as free.
+    pub vacated: Arc<Vec<PathBuf>>,
+}
+
+impl Executor {
+    pub(crate) fn dry_run(is_live: bool) -> Self {
+        Self {
+            mounter: Arc::new(DryRun),
+            runner: Arc::new(DryRun),
+            is_live,
+            is_dry_run: true,
+            vacated: Arc::default(),
+        }
+    }
+
+    /// `on_start` is for a step that is not waited for.
+    pub(crate) fn perform(&self, work: Work, cancel: &Cancel, on_start: StartSignal) -> Outcome {
+        let mounter = &self.mounter;
+        let result = match work {
+            Work::Step { planned, label, needs_mount } => {
+                let mut output = StepOutput::new(&label);
+                let result = self.step(planned, needs_mount, cancel, on_start, &mut output, &label);
+                return Outcome { result, output: output.finish() };
+            }
+            Work::Survey(path) => return Ok(Done::Missing(self.missing_directories(&path))).into(),
+            Work::Mount(request) if self.would_be_taken(request.path()) => Err(Error::new(
+                ErrorKind::PathTaken,
+                format!("{} is in use or not empty", shown(request.path())),
+            )
+            .with_cure("clear it, or give the rule another `path`")),
+            Work::Mount(request) => {
+                return mounter.mount(&request, cancel).map(Done::Mounted).into();
+            }
+            Work::KillStrays(tag) => {
+                self.runner.kill_strays(&tag);
+                Ok(())
+            }
+            Work::Check(device) => mounter.check(&device, cancel),
+            Work::Unmount(request) => mounter.unmount(&request),
+            Work::Unlock { device, name, key } => {
+                self.key(key, cancel).and_then(|key| mounter.unlock(&device, &name, &key))
+            }
+            Work::Lock { device, name, is_gone } => mounter.lock(&device, &name, is_gone),
+            Work::Assemble(members) => mounter.assemble(&members),
+            Work::StopArray(member) => mounter.stop_array(&member),
+            Work::Attach { image, read_only } => mounter.attach(&image, read_only),
+            Work::Eject(disk) => mounter.eject(&disk),
+            Work::Rescan(_) => Ok(()),
+        };
+        result.map(|()| Done::Plainly).into()
+    }
+
+    fn step(
+        &self,
+        planned: PlannedStep,
+        needs_mount: Option<(Device, PathBuf)>,
+        cancel: &Cancel,
+        on_start: StartSignal,
+        output: &mut StepOutput<'_>,
+        label: &str,
+    ) -> Result<Done> {
+        if let Some((_, path)) =
+            needs_mount.filter(|(device, path)| !self.mounter.is_mounted(device, path))
+        {
+            return Err(Error::new(
+                ErrorKind::Cancelled,
+                format!("a step was not run, because {} is no longer mounted", shown(path)),
+            ));
+        }
+        if planned
+            .if_exists
+            .is_some_and(|(mount_point, relative)| !self.mounter.has_path(&mount_point, &relative))
+        {
+            return Ok(Done::Skipped);
+        }
+        match planned.errand? {
+            Errand::Run(mut job) => {
+                log::debug!("{label}: {}", job.line());
+                if job.is_detached {
+                    job.on_start = on_start;
+                }
+                self.runner.run(&job, cancel, output)?;
+            }
+            Errand::Notify(notification) => {
+                self.runner.notify(&notification).unwrap_or_else(|error| {
+                    log::warn!(
+                        "{label}: the notification \"{}\" was not shown: {error}",
+                        crate::text::printable(notification.body())
+                    );
+                })
+            }
+        }
+        Ok(Done::Plainly)
+    }
+
+    fn missing_directories(&self, path: &Path) -> Vec<PathBuf> {
+        let is_missing = |part: &&Path| {
+            if self.is_live { part.symlink_metadata().is_err() } else { *part == path }
+        };
+        path.ancestors().take_while(is_missing).map(Into::into).collect()
+    }
+
+    /// A real mounter finds this out for itself, by descriptor.
+    fn would_be_taken(&self, path: &Path) -> bool {
+        let is_occupied = || match path.symlink_metadata() {
+            Ok(meta) if meta.is_dir() => {
+                use std::os::unix::fs::MetadataExt;
+                let is_mount_point =
+                    path.join("..").metadata().is_ok_and(|parent| parent.dev() != meta.dev());
+                is_mount_point || path.read_dir().is_ok_and(|mut entries| entries.next().is_some())
+            }
+            other => other.is_ok(),
+        };
+        self.is_dry_run
+            && self.is_live
+            && !self.vacated.iter().any(|vacated| vacated == path)
+            && is_occupied()
+    }
+
+    fn key(&self, from: KeyFrom, cancel: &Cancel) -> Result<Key> {
+        match from {
+            KeyFrom::Caller(key) => Ok(key),
+            _ if self.is_dry_run || !self.is_live => Ok(Key::new([])),
+            KeyFrom::File(path) => Key::from_file(&path),
+            KeyFrom::Command(job) => run_key_command(&job, cancel),
+        }
+    }
+}
+
+/// Not through the runner, whose output goes to the log. Nothing that it prints is quoted in an error either.
+fn run_key_command(job: &Job, cancel: &Cancel) -> Result<Key> {
+    let mut command = Command::new(&job.argv[0]);
+    command
+        .args(&job.argv[1..])
+        .env("PATH", tools::step_search_path())
+        .env_remove("NOTIFY_SOCKET")
+        .envs(job.env());
+    let output = Tool::from_command("key_command", command)
+        .timeout(Some(KEY_COMMAND_TIMEOUT))
+        .cancelled_by(cancel)
+        .output()?;
+    let key = Key::from_line(output.stdout);
+    if !output.status.success() || key.bytes().is_empty() {
+        return Err(Error::failed(format!(
+            "the key_command {} and gave no key",
+            describe_exit(output.status)
+        ))
+        .with_cure("run it by hand to see why"));
+    }
+    Ok(key)
+}

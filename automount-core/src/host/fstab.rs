@@ -1,0 +1,66 @@
+//! `/etc/fstab` and `/etc/crypttab`: the volumes that the administrator has set up by other means.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use super::mountinfo::unescaped_path;
+
+const FSTAB: &str = "/etc/fstab";
+const CRYPTTAB: &str = "/etc/crypttab";
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct TabEntry {
+    /// A node, a link, or `UUID=…` and its kin.
+    pub source: PathBuf,
+    /// The mount point, or the name of the mapping.
+    pub target: PathBuf,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Tabs {
+    pub fstab: Vec<TabEntry>,
+    pub crypttab: Vec<TabEntry>,
+}
+
+/// Differs whenever either file has changed.
+pub(crate) type Stamp = [Option<(u64, i64, i64, u64)>; 2];
+
+impl Tabs {
+    pub(crate) fn read() -> Self {
+        let entries = |path| parse(&fs::read(path).unwrap_or_default());
+        let name_first = |entry: TabEntry| TabEntry { source: entry.target, target: entry.source };
+        Self {
+            fstab: entries(FSTAB),
+            crypttab: entries(CRYPTTAB).into_iter().map(name_first).collect(),
+        }
+    }
+
+    pub(crate) fn stamp() -> Stamp {
+        [FSTAB, CRYPTTAB].map(|path| {
+            fs::metadata(path)
+                .ok()
+                .map(|meta| (meta.ino(), meta.ctime(), meta.ctime_nsec(), meta.len()))
+        })
+    }
+}
+
+pub(crate) fn parse(table: &[u8]) -> Vec<TabEntry> {
+    let entry = |line: &[u8]| {
+        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+        let source = fields.next().filter(|field| !field.starts_with(b"#"))?;
+        Some(TabEntry { source: unescaped_path(source), target: unescaped_path(fields.next()?) })
+    };
+    table.split(|byte| *byte == b'\n').filter_map(entry).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_tabs_escapes_and_comments() {
+        let entries = parse(b"# a b\n\n  LABEL=My\\040Disk\t/mnt/x  ext4 defaults\r\nlonely\n");
+        assert_eq!(entries, [TabEntry { source: "LABEL=My Disk".into(), target: "/mnt/x".into() }]);
+    }
+}

@@ -1,0 +1,94 @@
+//! Looking through `/proc`: who holds a volume, and what a step left running.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use rustix::process::{Pid, Signal};
+
+use super::files::{attribute, attribute_bytes, names_in};
+
+/// Marks every process that descends from a volume's arriving steps. Its value is `TAG:SESSION`.
+pub(crate) const MARK: &str = "AUTOMOUNT_INSERTION";
+
+pub(crate) struct Process {
+    pub id: i32,
+    directory: PathBuf,
+}
+
+pub(crate) fn all() -> impl Iterator<Item = Process> {
+    let proc = Path::new("/proc");
+    names_in(proc)
+        .into_iter()
+        .filter_map(|name| Some(Process { id: name.parse().ok()?, directory: proc.join(name) }))
+}
+
+impl Process {
+    pub(crate) fn name(&self) -> String {
+        attribute(&self.directory, "comm").unwrap_or_default()
+    }
+
+    /// The file names of its first two arguments: the program, and the script if that is an interpreter.
+    pub(crate) fn programs(&self) -> Vec<String> {
+        let arguments = String::from_utf8_lossy(
+            &attribute_bytes(&self.directory, "cmdline").unwrap_or_default(),
+        )
+        .into_owned();
+        arguments
+            .split('\0')
+            .take(2)
+            .filter_map(|argument| argument.rsplit('/').next())
+            .map(Into::into)
+            .collect()
+    }
+
+    /// Reads only links and text, so a dead filesystem cannot hang it.
+    fn holds(&self, mount_point: &Path) -> bool {
+        let descriptors =
+            names_in(&self.directory.join("fd")).into_iter().map(|number| format!("fd/{number}"));
+        let mut links = ["cwd", "root", "exe"].map(String::from).into_iter().chain(descriptors);
+        links.any(|link| {
+            fs::read_link(self.directory.join(link))
+                .is_ok_and(|target| target.starts_with(mount_point))
+        }) || fs::read_to_string(self.directory.join("maps"))
+            .is_ok_and(|maps| maps.contains(&format!(" {}/", mount_point.display())))
+    }
+
+    fn group_and_session(&self) -> Option<(i32, i32)> {
+        let stat = String::from_utf8_lossy(&attribute_bytes(&self.directory, "stat")?).into_owned();
+        let mut fields = stat.rsplit_once(") ")?.1.split(' ').skip(2);
+        Some((fields.next()?.parse().ok()?, fields.next()?.parse().ok()?))
+    }
+}
+
+/// `less (812)` for each process that keeps the mount busy.
+pub(crate) fn holders(mount_point: &Path) -> Vec<String> {
+    all()
+        .filter(|process| process.holds(mount_point))
+        .map(|process| format!("{} ({})", process.name(), process.id))
+        .collect()
+}
+
+pub(crate) fn mark(tag: &str) -> String {
+    format!("{tag}:{}", rustix::process::getsid(None).map_or(0, |session| session.as_raw_pid()))
+}
+
+/// Kills the process groups that carry `tag`, and says how many.
+///
+/// The mark is there from the first instruction, so this finds what a crash left with no gap in which a process id was
+/// yet to be written down. What has started a session of its own, as a daemon does, is spared.
+pub(crate) fn kill_marked(tag: &str) -> usize {
+    let own_group = rustix::process::getpgrp().as_raw_pid();
+    let marked_group = |process: Process| {
+        let (group, session) =
+            process.group_and_session().filter(|(group, _)| *group > 1 && *group != own_group)?;
+        let wanted = format!("{MARK}={tag}:{session}");
+        let environment = fs::read(process.directory.join("environ")).ok()?;
+        environment
+            .split(|byte| *byte == 0)
+            .any(|entry| entry == wanted.as_bytes())
+            .then_some(group)
+    };
+    let groups: std::collections::BTreeSet<i32> = all().filter_map(marked_group).collect();
+    let killed = |group: &Pid| rustix::process::kill_process_group(*group, Signal::KILL).is_ok();
+    groups.into_iter().filter_map(Pid::from_raw).filter(killed).count()
+}

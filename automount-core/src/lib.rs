@@ -1,0 +1,66 @@
+#![doc = include_str!("../README.md")]
+#![deny(missing_docs)]
+#![warn(missing_debug_implementations)]
+
+// Each module imports only from those above it.
+mod error;
+mod text;
+
+#[cfg(feature = "dbus")]
+mod bus;
+mod host;
+mod sys;
+
+mod device;
+mod template;
+
+mod rules;
+
+mod plan;
+mod report;
+mod source;
+
+mod config;
+mod mounter;
+
+mod runner;
+
+mod lifecycle;
+
+mod journal;
+
+mod control;
+
+mod driver;
+
+mod inspect;
+
+#[cfg(feature = "unstable-internals")]
+#[doc(hidden)]
+pub mod internals;
+
+pub use config::{Config, ConfigError, DropIn, Format};
+pub use control::{Events, Handle, Hold, MountOptions, UnlockWith};
+pub use device::{Ancestor, Class, Device, DeviceBuilder};
+pub use driver::{Automounter, Builder, Running, Session};
+pub use error::{Error, ErrorKind, Result};
+pub use host::child::Cancel;
+pub use host::keys::Key;
+pub use host::login::LoginSession;
+pub use host::writeback::unflushed_bytes;
+pub use inspect::{Explanation, Finding, Inspector, PlannedMount, PlannedRun, Severity, diagnose};
+pub use lifecycle::Awaited;
+#[cfg(feature = "dbus")]
+pub use mounter::UdisksMounter;
+pub use mounter::{DryRun, MockMounter, Mounted, Mounter, SystemMounter, UnmountRequest};
+pub use plan::{Job, MountRequest, Notification};
+pub use report::{Event, EventKind, Status, StepResult, StepStatus, VolumeState, VolumeStatus};
+pub use rules::{Decision, Hook, Mount, Rule, RuleSet, Settings, SourceKind, Step, Urgency};
+pub use runner::{MockRunner, ProcessRunner, Runner};
+pub use source::{DeviceSource, Feed, MockSource, SystemSource, Wake};
+pub use text::printable;
+
+#[cfg(test)]
+mod testing;
+#[cfg(test)]
+use testing::{hostile_label, seeded};

@@ -1,0 +1,414 @@
+//! Leaving in good order: `before_unmount`, unmount, `on_unmount`, take down what lies beneath, eject.
+//!
+//! A departure spans several volumes, so it is planned once as a list of moves, top down, and made one move at a time.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::steps::step_name;
+use super::volume::{Layer, MountState, Order, OwnMount, Stage, Volume, VolumeId};
+use super::{Action, Caller, Done, Machine, Progress, Purpose, RequestId, Work};
+use crate::device::{Device, Facts, Kind};
+use crate::error::{Error, ErrorKind, Result};
+use crate::report::{Event, EventKind};
+use crate::rules::Hook;
+use crate::source::Stale;
+use crate::text::shown;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Depth {
+    /// Unmount the device and all that is on it, and take down what we built beneath.
+    Unmount,
+    /// The same, but leave the device itself as it is, for someone to write to.
+    Clear,
+    Eject,
+}
+
+#[derive(Debug, Clone)]
+enum Move {
+    Unmount(VolumeId),
+    Close(VolumeId),
+    Eject(Arc<Facts>),
+    Rescan,
+}
+
+#[derive(Debug)]
+pub(super) struct Departure {
+    asker: Asker,
+    force: bool,
+    moves: VecDeque<Move>,
+    members: Vec<VolumeId>,
+    /// The first move is under way.
+    is_moving: bool,
+    failure: Option<Error>,
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Asker {
+    Request(RequestId),
+    /// The rule of this volume, which has yet to have its plan made.
+    Rule(VolumeId, bool),
+}
+
+impl Machine {
+    pub(super) fn depart(
+        &mut self,
+        request: RequestId,
+        caller: &Caller,
+        facts: &Arc<Facts>,
+        depth: Depth,
+        force: bool,
+    ) -> Result<()> {
+        let (moves, members) = self.plan(Some(caller), facts, depth, force)?;
+        let id = self.new_id();
+        self.departures.insert(
+            id,
+            Departure {
+                asker: Asker::Request(request),
+                force,
+                moves,
+                members,
+                is_moving: false,
+                failure: None,
+            },
+        );
+        Ok(())
+    }
+
+    /// The plan is made a moment later, once the volume is back among the others.
+    pub(super) fn depart_by_rule(&mut self, volume: &mut Volume) {
+        volume.live.is_departing = true;
+        let departure = Departure {
+            asker: Asker::Rule(volume.id, false),
+            force: false,
+            moves: VecDeque::new(),
+            members: vec![volume.id],
+            is_moving: false,
+            failure: None,
+        };
+        let id = self.new_id();
+        self.departures.insert(id, departure);
+    }
+
+    /// What comes down, top first, and the disks to let go of afterwards.
+    fn extent(&self, facts: &Arc<Facts>, depth: Depth) -> (Vec<Arc<Facts>>, Vec<Arc<Facts>>) {
+        if depth == Depth::Eject {
+            return self.whole_stack(facts);
+        }
+        let mut roots: Vec<Arc<Facts>> =
+            self.inventory.fellow_members(facts).chain([facts]).cloned().collect();
+        let mut stack = self.top_down(&roots);
+        let is_mounted = |facts: &Arc<Facts>| {
+            self.inventory.mount_points(facts).next().is_some()
+                || self
+                    .volume_named(facts.kernel_name())
+                    .is_some_and(|volume| !volume.mounts.is_empty())
+        };
+        for lower in self.downwards(facts).into_iter().skip(1).filter(|_| depth == Depth::Unmount) {
+            let is_ours = self.is_attached(&lower)
+                || self
+                    .volume_named(lower.kernel_name())
+                    .is_some_and(|volume| volume.layer.is_some());
+            let is_listed = |other: &Arc<Facts>| {
+                stack.iter().any(|listed| listed.kernel_name() == other.kernel_name())
+            };
+            let is_spare = |other: &Arc<Facts>| {
+                is_listed(other)
+                    || !(is_mounted(other)
+                        || self.volume_named(other.kernel_name()).is_some_and(Volume::is_working))
+            };
+            if is_ours && self.top_down(std::slice::from_ref(&lower)).iter().all(is_spare) {
+                roots.push(lower);
+                stack = self.top_down(&roots);
+            }
+        }
+        (stack, Vec::new())
+    }
+
+    fn is_attached(&self, facts: &Facts) -> bool {
+        facts.partition.is_none()
+            && self.attachments.iter().any(|attachment| attachment.medium == Some(facts.medium()))
+    }
+
+    /// Changes nothing unless all of it is allowed. A rule has no caller.
+    fn plan(
+        &mut self,
+        caller: Option<&Caller>,
+        facts: &Arc<Facts>,
+        depth: Depth,
+        force: bool,
+    ) -> Result<(VecDeque<Move>, Vec<VolumeId>)> {
+        let (stack, disks) = self.extent(facts, depth);
+        if let Some(caller) = caller {
+            self.authorize(caller, &stack, facts)?;
+        }
+        for member in &stack {
+            self.check_may_leave(&self.inventory.place(member), depth, force, caller.is_some())?;
+        }
+        let mut moves = VecDeque::new();
+        let mut members = Vec::new();
+        for member in stack
+            .iter()
+            .filter(|member| self.inventory.facts(member.kernel_name()).is_some())
+            .cloned()
+            .collect::<Vec<_>>()
+        {
+            let built_on_it =
+                self.inventory.above(member.kernel_name()).find_map(|upper| match upper.kind() {
+                    Kind::Crypt => {
+                        upper.property("DM_NAME").map(|name| Layer::Crypt(name.to_owned()))
+                    }
+                    Kind::Array => Some(Layer::Array),
+                    _ => None,
+                });
+            let foreign_layer = built_on_it.filter(|_| depth != Depth::Unmount);
+            if self.by_name.contains_key(member.kernel_name())
+                || foreign_layer.is_some()
+                || self.inventory.mount_points(&member).next().is_some()
+            {
+                let id = self.volume_for(&member);
+                self.with_volume(id, |machine, volume| {
+                    volume.layer = volume.layer.take().or(foreign_layer);
+                    (volume.live.is_departing, volume.was_ejected) = (true, depth == Depth::Eject);
+                    if force {
+                        machine.stop_all_steps(volume, Action::Cancel);
+                        machine.out.extend(volume.live.operation.map(Action::Cancel));
+                    }
+                });
+                moves.extend([Move::Unmount(id), Move::Close(id)]);
+                members.push(id);
+            }
+            let is_target = |disk: &Arc<Facts>| disk.kernel_name() == member.kernel_name();
+            if self.is_attached(&member)
+                && !disks.iter().any(is_target)
+                && !(depth == Depth::Clear && is_target(facts))
+            {
+                moves.push_back(Move::Eject(member));
+            }
+        }
+        moves.extend(disks.into_iter().map(Move::Eject).chain([Move::Rescan]));
+        if depth == Depth::Eject
+            || members.iter().any(|id| {
+                self.volumes
+                    .get(id)
+                    .is_some_and(|volume| volume.is_announced || volume.layer.is_some())
+            })
+        {
+            self.keep_hands_off(facts);
+        }
+        Ok((moves, members))
+    }
+
+    fn check_may_leave(
+        &self,
+        device: &Device,
+        depth: Depth,
+        force: bool,
+        is_by_hand: bool,
+    ) -> Result<()> {
+        let node = shown(device.node());
+        let volume = self.volume_named(device.kernel_name());
+        let foreign = device.mount_points().iter().find(|path| !self.taken.contains_key(*path));
+        if device.holds_running_system() && (depth != Depth::Unmount || foreign.is_some()) {
+            return Err(Error::new(
+                ErrorKind::Refused,
+                format!("{node} is on a disk that holds the running system"),
+            )
+            .with_cure("`automountctl list` shows the others"));
+        }
+        if let Some(path) = foreign.filter(|_| !is_by_hand) {
+            return Err(Error::new(
+                ErrorKind::Busy,
+                format!("not ejected: another program has mounted {node} at {}", shown(path)),
+            )
+            .with_cure("`automountctl eject` unmounts that too"));
+        }
+        let Some(volume) = volume else { return Ok(()) };
+        if volume.live.is_departing && is_by_hand {
+            return Err(Error::new(ErrorKind::Busy, format!("{node} is being unmounted already"))
+                .with_cure("wait for that"));
+        }
+        if volume.is_working() && !force {
+            let what = volume.running.map_or_else(
+                || "it is being mounted or checked".into(),
+                |step| format!("its {} is running", step_name(step)),
+            );
+            return Err(Error::new(ErrorKind::Busy, format!("{node} is busy: {what}"))
+                .with_cure("wait for it, or stop it with --force"));
+        }
+        Ok(())
+    }
+
+    pub(super) fn advance_departures(&mut self) -> bool {
+        let mut has_moved = false;
+        for id in self.departures.keys().copied().collect::<Vec<_>>() {
+            let Some(mut departure) = self.departures.remove(&id) else { continue };
+            while departure.failure.is_none() && self.make_move(id, &mut departure) {
+                has_moved = true;
+            }
+            let is_over = departure.failure.is_some()
+                || (departure.moves.is_empty()
+                    && !matches!(departure.asker, Asker::Rule(_, false)));
+            if is_over {
+                self.conclude(departure);
+                has_moved = true;
+            } else {
+                self.departures.insert(id, departure);
+            }
+        }
+        has_moved
+    }
+
+    /// Says whether there may be more to do right now.
+    fn make_move(&mut self, id: u64, departure: &mut Departure) -> bool {
+        if let Asker::Rule(asker, false) = departure.asker {
+            departure.asker = Asker::Rule(asker, true);
+            let is_covered = self.departures.values().any(|other| {
+                !matches!(other.asker, Asker::Rule(_, false)) && other.members.contains(&asker)
+            });
+            match self
+                .volumes
+                .get(&asker)
+                .filter(|volume| !volume.is_gone() && !is_covered)
+                .map(|volume| Arc::clone(&volume.facts))
+            {
+                Some(facts) => match self.plan(None, &facts, Depth::Eject, false) {
+                    Ok(plan) => (departure.moves, departure.members) = plan,
+                    Err(error) => departure.failure = Some(error),
+                },
+                None => departure.members.clear(),
+            }
+            return true;
+        }
+        let Some(next) = departure.moves.front().cloned() else { return false };
+        let was_moving = std::mem::replace(&mut departure.is_moving, true);
+        match next {
+            Move::Unmount(volume) | Move::Close(volume) => {
+                let is_here = self.volumes.get(&volume).is_some_and(|volume| !volume.is_gone());
+                if is_here && !was_moving {
+                    self.with_volume(volume, |machine, volume| {
+                        let unmount = || Order::Unmount {
+                            force: departure.force,
+                            foreign: machine.foreign_mounts(volume),
+                        };
+                        volume.live.order = Some(if matches!(next, Move::Close(_)) {
+                            Order::Close
+                        } else {
+                            unmount()
+                        });
+                    });
+                    return false;
+                }
+                match self.volumes.get_mut(&volume).and_then(|volume| {
+                    volume.live.order.take_if(|order| matches!(order, Order::Finished(_)))
+                }) {
+                    Some(Order::Finished(Err(error))) => departure.failure = Some(error),
+                    None if is_here => return false,
+                    _ => {}
+                }
+                departure.moves.pop_front();
+                departure.is_moving = false;
+                true
+            }
+            _ if was_moving => false,
+            Move::Eject(disk) => {
+                self.start(Purpose::Departure(id), Work::Eject(Device::new(disk)));
+                false
+            }
+            Move::Rescan => {
+                self.start(Purpose::Departure(id), Work::Rescan(Stale::default()));
+                false
+            }
+        }
+    }
+
+    pub(super) fn on_departure_work(&mut self, id: u64, result: Result<Done>) {
+        let Some(departure) = self.departures.get_mut(&id) else { return };
+        departure.is_moving = false;
+        match (departure.moves.pop_front(), result) {
+            (_, Err(error)) => departure.failure = Some(error),
+            (Some(Move::Eject(disk)), Ok(_)) => {
+                self.attachments.retain(|attachment| attachment.medium != Some(disk.medium()));
+                self.has_changed = true;
+                self.emit(Event::new(EventKind::Ejected, &Device::new(disk), None));
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn abort_departure_of(&mut self, volume: VolumeId, error: Error) {
+        if let Some(departure) =
+            self.departures.values_mut().find(|departure| departure.members.contains(&volume))
+        {
+            departure.failure = Some(error);
+        }
+    }
+
+    fn conclude(&mut self, departure: Departure) {
+        let has_failed = departure.failure.is_some();
+        for id in &departure.members {
+            self.with_volume(*id, |machine, volume| {
+                (volume.live.is_departing, volume.live.order, volume.said_farewell) =
+                    (false, None, false);
+                volume.was_ejected &= !has_failed;
+                if volume.stage == Stage::Eject || machine.is_hands_off(&volume.facts) {
+                    volume.stage = Stage::Done;
+                }
+            });
+        }
+        match (departure.asker, departure.failure) {
+            (Asker::Request(request), Some(error)) => self.answer(request, Err(error)),
+            (Asker::Request(request), None) => {
+                self.answer(request, Ok(self.statuses(departure.members.iter().copied())))
+            }
+            (Asker::Rule(asker, _), Some(error)) if self.volumes.contains_key(&asker) => {
+                self.with_volume(asker, |machine, volume| {
+                    if volume.error.is_none() {
+                        machine.fail(volume, error)
+                    }
+                });
+            }
+            // The cleartext volume that asked is no more, so what it was built on reports the failure.
+            (Asker::Rule(..), Some(error)) => {
+                if let Some(id) = departure.members.iter().rfind(|id| self.volumes.contains_key(id))
+                {
+                    self.with_volume(*id, |machine, volume| machine.fail(volume, error));
+                }
+            }
+            (Asker::Rule(..), None) => {}
+        }
+    }
+
+    pub(super) fn finish_order(volume: &mut Volume, result: Result<()>) {
+        volume.live.order = volume.live.order.take().map(|_| Order::Finished(result));
+    }
+
+    /// Does the next thing that the volume's order asks for. Its queue is empty.
+    pub(super) fn obey(&mut self, volume: &mut Volume) -> Progress {
+        match &volume.live.order {
+            Some(Order::Unmount { foreign, .. }) => {
+                if volume.live.steps.iter().any(|live| live.is_killed) {
+                    return Progress::Busy;
+                }
+                let others = foreign.last().map(|path| OwnMount {
+                    path: path.clone(),
+                    directories: Vec::new(),
+                    state: MountState::Seen,
+                });
+                match others.or_else(|| volume.mounts.last().cloned()) {
+                    Some(_) if volume.is_announced && !volume.said_farewell => {
+                        volume.said_farewell = true;
+                        volume.enqueue(Hook::BeforeUnmount);
+                    }
+                    Some(mount) => return self.unmount(volume, mount),
+                    None if volume.is_announced => Self::end_mount(volume),
+                    None => Self::finish_order(volume, Ok(())),
+                }
+            }
+            Some(Order::Close) if volume.layer.is_some() => return self.close(volume),
+            Some(Order::Close) => Self::finish_order(volume, Ok(())),
+            Some(Order::Finished(_)) | None => return Progress::Blocked,
+        }
+        Progress::Moved
+    }
+}

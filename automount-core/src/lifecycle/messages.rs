@@ -1,0 +1,182 @@
+//! What goes into the machine, and what comes out.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::device::{Device, Facts, Surroundings};
+use crate::error::Result;
+use crate::host::keys::Key;
+use crate::mounter::{Mounted, UnmountRequest};
+use crate::plan::{Job, MountPolicy, MountRequest, PlannedStep};
+use crate::report::{Event, VolumeStatus};
+use crate::rules::{Mount, RuleSet};
+use crate::source::Stale;
+
+pub(crate) type WorkId = u64;
+pub(crate) type RequestId = u64;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Now {
+    /// On a clock that never jumps.
+    pub elapsed: Duration,
+    pub unix_seconds: u64,
+}
+
+pub(crate) enum Input {
+    Snapshot(Vec<Arc<Facts>>),
+    Device(Arc<Facts>),
+    /// A kernel name.
+    Removed(String),
+    Surroundings(Surroundings),
+    Rules(Arc<dyn RuleSet>, MountPolicy),
+    /// A step that is not waited for is under way.
+    Started(WorkId),
+    Finished(WorkId, Outcome),
+    Command(RequestId, Caller, Command),
+    /// The caller has gone, or its hold is over.
+    Withdrawn(RequestId),
+    /// Time has passed.
+    Tick,
+    Stop,
+}
+
+/// The journal must be written before any of these is carried out.
+#[derive(Debug)]
+pub(crate) enum Action {
+    Start(WorkId, Box<Work>),
+    /// With SIGTERM first.
+    Cancel(WorkId),
+    Kill(WorkId),
+    Emit(Box<Event>),
+    Reply(RequestId, Result<Vec<VolumeStatus>>),
+}
+
+#[derive(Debug)]
+pub(crate) enum Work {
+    Step {
+        planned: PlannedStep,
+        /// What its output is tagged with in the log.
+        label: String,
+        /// It must not run unless this is still mounted there.
+        needs_mount: Option<(Device, PathBuf)>,
+    },
+    KillStrays(String),
+    /// Finds out which directories a mount on this path would have to make.
+    Survey(PathBuf),
+    Check(Device),
+    Mount(MountRequest),
+    Unmount(UnmountRequest),
+    Unlock {
+        device: Device,
+        name: String,
+        key: KeyFrom,
+    },
+    Lock {
+        device: Device,
+        name: String,
+        is_gone: bool,
+    },
+    Assemble(Vec<Device>),
+    StopArray(Device),
+    Attach {
+        image: PathBuf,
+        read_only: bool,
+    },
+    Eject(Device),
+    /// Finishes after a fresh snapshot has come in.
+    Rescan(Stale),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum KeyFrom {
+    File(PathBuf),
+    Command(Job),
+    Caller(Key),
+}
+
+#[derive(Debug)]
+pub(crate) struct Outcome {
+    pub result: Result<Done>,
+    /// A step's last lines.
+    pub output: Vec<String>,
+}
+
+impl From<Result<Done>> for Outcome {
+    fn from(result: Result<Done>) -> Self {
+        Self { result, output: Vec::new() }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Done {
+    Plainly,
+    Skipped,
+    Mounted(Mounted),
+    /// The deepest first.
+    Missing(Vec<PathBuf>),
+}
+
+/// Who is asking, as the kernel tells it.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Caller {
+    pub uid: u32,
+    pub groups: Vec<u32>,
+    /// Root, or the user that we run as.
+    pub is_admin: bool,
+}
+
+impl Caller {
+    pub(crate) const ADMIN: Self = Self { uid: 0, groups: Vec::new(), is_admin: true };
+}
+
+/// Devices are named as a [`Selector`](crate::device::Selector) reads them.
+#[derive(Debug, Clone)]
+pub(crate) enum Command {
+    Apply {
+        devices: Vec<PathBuf>,
+        again: bool,
+    },
+    Mount {
+        device: PathBuf,
+        custom: Option<Mount>,
+    },
+    Unlock {
+        device: PathBuf,
+        key: Option<KeyFrom>,
+    },
+    Attach {
+        image: PathBuf,
+        read_only: bool,
+    },
+    Unmount {
+        device: PathBuf,
+        force: bool,
+    },
+    Eject {
+        device: PathBuf,
+        force: bool,
+    },
+    /// Lasts until it is withdrawn.
+    Inhibit {
+        device: Option<PathBuf>,
+    },
+    Wait {
+        device: PathBuf,
+        until: Awaited,
+    },
+}
+
+/// What [`Handle::wait`](crate::Handle::wait) waits for.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Awaited {
+    /// The device is there, with a medium.
+    #[default]
+    Present,
+    /// It, or something on it, is mounted.
+    Mounted,
+    /// It is gone, and has been cleaned up after.
+    Removed,
+}

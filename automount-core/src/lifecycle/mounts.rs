@@ -1,0 +1,412 @@
+//! Making mounts, taking them down, and following what others do to them.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::volume::{MountState, Order, OwnMount, Stage, Volume};
+use super::{Done, Machine, Operation, Progress, Work};
+use crate::device::{Facts, Surroundings};
+use crate::error::{Error, ErrorKind, Result};
+use crate::host::mountinfo::MountEntry;
+use crate::mounter::UnmountRequest;
+use crate::report::EventKind;
+use crate::rules::Hook;
+use crate::template::Values;
+use crate::text::shown;
+
+/// Someone who has taken this many of a name's suffixes on disk is doing it on purpose.
+const MOST_SUFFIXES_REFUSED: u32 = 1000;
+
+impl Machine {
+    pub(super) fn mount_next(&mut self, volume: &mut Volume) -> Progress {
+        let Some(mount) = volume.wanted_mounts().into_iter().nth(volume.mounts_made) else {
+            volume.live.custom_mount = None;
+            self.announce(volume);
+            return Self::go_on(volume, Stage::Eject);
+        };
+        let target = match volume.live.attempt.take() {
+            Some(attempt) => Ok(attempt),
+            None => self
+                .policy
+                .target(&mount, &Values::new(&volume.device(), &volume.rule_name))
+                .map(|target| (target, 1)),
+        };
+        let (target, mut number) = match target {
+            Ok(attempt) => attempt,
+            Err(error) => return self.fail_now(volume, error),
+        };
+        if self.gone.iter().any(|id| {
+            self.taken.get(&target.path) == Some(id)
+                && self.volumes.get(id).is_some_and(|gone| gone.live.failed_cleanups == 0)
+        }) {
+            return Progress::Blocked;
+        }
+        if target.is_generated {
+            let lowest_free = self.next_suffix.entry(target.path.clone()).or_insert(1);
+            while self.taken.contains_key(&target.attempt(*lowest_free)) {
+                *lowest_free += 1;
+            }
+            number = (number.max(*lowest_free)..)
+                .find(|number| !self.taken.contains_key(&target.attempt(*number)))
+                .unwrap_or(number);
+        }
+        let path = target.attempt(number);
+        // Below another medium's mount point, that medium would decide what the path leads to.
+        if let Some(held) = path.ancestors().find(|part| self.taken.contains_key(*part)) {
+            let error = Error::new(
+                ErrorKind::PathTaken,
+                format!("{} is taken by another volume", shown(held)),
+            );
+            return self.fail_now(
+                volume,
+                error.with_cure("eject that one, or put {name} in the rule's `path`"),
+            );
+        }
+        let is_ours_if_empty =
+            target.is_generated && path.parent() == Some(&self.policy.settings.mount_root);
+        volume.live.attempt = Some((target, number));
+        self.taken.insert(path.clone(), volume.id);
+        volume.mounts.push(OwnMount {
+            path: path.clone(),
+            directories: Vec::new(),
+            state: MountState::Planned,
+        });
+        if is_ours_if_empty {
+            self.start_mount(volume, vec![path])
+        } else {
+            self.operate(volume, Operation::Survey, Work::Survey(path))
+        }
+    }
+
+    fn fail_now(&mut self, volume: &mut Volume, error: Error) -> Progress {
+        self.fail(volume, error);
+        Progress::Moved
+    }
+
+    pub(super) fn on_surveyed(&mut self, volume: &mut Volume, result: Result<Done>) {
+        match result {
+            Ok(Done::Missing(mut directories))
+                if !volume.is_gone() && !self.is_stopping && volume.stage == Stage::Mount =>
+            {
+                directories
+                    .retain(|directory| !self.policy.settings.mount_root.starts_with(directory));
+                self.start_mount(volume, directories);
+            }
+            _ => self.drop_planned(volume),
+        }
+    }
+
+    fn start_mount(&mut self, volume: &mut Volume, mut directories: Vec<PathBuf>) -> Progress {
+        let mount = volume.wanted_mounts().into_iter().nth(volume.mounts_made).unwrap_or_default();
+        let Some((target, number)) = &volume.live.attempt else { return Progress::Moved };
+        let mut request = match self.policy.request(
+            &mount,
+            &self.placed(volume),
+            target,
+            target.attempt(*number),
+        ) {
+            Ok(request) => request,
+            Err(error) => {
+                self.drop_planned(volume);
+                return self.fail_now(volume, error);
+            }
+        };
+        // A parent that we made for another volume is this one's to remove too, in case it is the last to go.
+        let made_for_another = |parent: &&Path| {
+            self.volumes
+                .values()
+                .flat_map(|other| &other.mounts)
+                .any(|mount| mount.directories.iter().any(|directory| directory == parent))
+        };
+        let parents = request
+            .path
+            .ancestors()
+            .skip(1)
+            .take_while(|parent| *parent != self.policy.settings.mount_root);
+        let shared: Vec<PathBuf> = parents
+            .filter(|parent| !directories.iter().any(|own| own == parent))
+            .take_while(made_for_another)
+            .map(Into::into)
+            .collect();
+        directories.extend(shared);
+        request.fellow_members = self
+            .inventory
+            .fellow_members(&volume.facts)
+            .map(|fellow| fellow.node.clone().into())
+            .collect();
+        volume
+            .mounts
+            .last_mut()
+            .into_iter()
+            .for_each(|planned| planned.directories.clone_from(&directories));
+        let summary = format!("{} with {}", request.fs_type, request.options.join(","));
+        volume.note = (!request.notes.is_empty()).then(|| request.notes.join("; "));
+        self.operate(volume, Operation::Mount { summary }, Work::Mount(request))
+    }
+
+    fn drop_planned(&mut self, volume: &mut Volume) {
+        if let Some(planned) = volume.mounts.pop_if(|mount| mount.state == MountState::Planned) {
+            self.release_path(&planned.path);
+        }
+    }
+
+    fn release_path(&mut self, path: &Path) {
+        self.taken.remove(path);
+        self.next_suffix.remove(path);
+        if let Some((name, _suffix)) = path.to_str().and_then(|path| path.rsplit_once('-')) {
+            self.next_suffix.remove(Path::new(name));
+        }
+    }
+
+    pub(super) fn on_mounted(&mut self, volume: &mut Volume, summary: &str, result: Result<Done>) {
+        match result {
+            Ok(Done::Mounted(mounted)) => {
+                let Some(mount) = volume.mounts.last_mut() else { return };
+                if mount.path != mounted.path {
+                    self.release_path(&std::mem::replace(&mut mount.path, mounted.path.clone()));
+                    self.taken.insert(mounted.path.clone(), volume.id);
+                }
+                mount.state = MountState::Made;
+                (volume.mounts_made, volume.live.attempt) = (volume.mounts_made + 1, None);
+                self.emit(Self::event(EventKind::Mounted, volume).at(mounted.path).saying(summary));
+                volume.note = volume
+                    .note
+                    .take()
+                    .into_iter()
+                    .chain(mounted.note)
+                    .reduce(|notes, note| format!("{notes}; {note}"));
+                if let Some(note) = &volume.note {
+                    self.emit(Self::event(EventKind::Note, volume).saying(note));
+                }
+                self.wake_fellows(volume);
+            }
+            Ok(_) => self.drop_planned(volume),
+            Err(error) => {
+                self.drop_planned(volume);
+                volume.note = None;
+                let lowest_free = |path: &PathBuf| self.next_suffix.get(path).copied().unwrap_or(1);
+                match volume.live.attempt.take() {
+                    Some((target, number))
+                        if error.kind() == ErrorKind::PathTaken
+                            && target.is_generated
+                            && number < lowest_free(&target.path) + MOST_SUFFIXES_REFUSED =>
+                    {
+                        volume.live.attempt = Some((target, number + 1));
+                    }
+                    _ if error.kind() == ErrorKind::Incomplete
+                        && volume.facts.property("ID_FS_TYPE") != Some("btrfs") =>
+                    {
+                        volume.stage = Stage::Done
+                    }
+                    _ => {
+                        if volume.mounts_made == 0 {
+                            volume.stage = volume.stage.min(Stage::Check);
+                        }
+                        self.on_setback(volume, error);
+                    }
+                }
+            }
+        }
+    }
+
+    /// The members of a btrfs that waited for this one have nothing left to wait for.
+    fn wake_fellows(&mut self, volume: &Volume) {
+        let fellows: Vec<_> = self
+            .inventory
+            .fellow_members(&volume.facts)
+            .filter_map(|fellow| self.by_name.get(fellow.kernel_name()).copied())
+            .collect();
+        for id in fellows {
+            self.with_volume(id, |_, fellow| fellow.live.is_waiting = false);
+        }
+    }
+
+    /// Fires `on_mount` for a volume that has just been mounted.
+    fn announce(&mut self, volume: &mut Volume) {
+        let first = volume.made_mounts().next().map(|mount| mount.path.clone());
+        if let Some(path) = first.filter(|_| !volume.is_announced) {
+            (volume.is_announced, volume.mount_point) = (true, Some(path));
+            volume.enqueue(Hook::OnMount);
+        }
+    }
+
+    pub(super) fn unmount(&mut self, volume: &mut Volume, mount: OwnMount) -> Progress {
+        let request = UnmountRequest {
+            device: volume.device(),
+            path: mount.path.clone(),
+            directories: mount.directories,
+            is_gone: volume.is_gone(),
+        };
+        self.operate(volume, Operation::Unmount(mount.path), Work::Unmount(request))
+    }
+
+    pub(super) fn on_unmounted(&mut self, volume: &mut Volume, path: &Path, result: Result<Done>) {
+        let position = volume.mounts.iter().position(|mount| mount.path == path);
+        let state = position.map(|position| volume.mounts[position].state);
+        if let Err(error) = result {
+            if volume.is_gone() {
+                return self.on_cleanup_failed(volume, error);
+            }
+            if state != Some(MountState::Lost) {
+                return Self::finish_order(volume, Err(error));
+            }
+            self.report_failure(volume, error);
+        }
+        if let Some(position) = position {
+            volume.mounts.remove(position);
+            self.release_path(path);
+        }
+        if let Some(Order::Unmount { foreign, .. }) = &mut volume.live.order {
+            foreign.retain(|other| other != path);
+        }
+        if state != Some(MountState::Lost) {
+            self.inventory.forget_mount(path);
+        }
+        if !matches!(state, Some(MountState::Lost | MountState::Planned)) {
+            self.emit(Self::event(EventKind::Unmounted, volume).at(path));
+        }
+    }
+
+    /// The volume's mounts that are not ours, nor left over from an earlier medium with its number.
+    pub(super) fn foreign_mounts(&self, volume: &Volume) -> Vec<PathBuf> {
+        // Of the members of one btrfs, only one speaks for its mounts.
+        let fellow_speaks = |fellow: &Volume| fellow.is_announced || !fellow.mounts.is_empty();
+        if self
+            .inventory
+            .fellow_members(&volume.facts)
+            .filter_map(|fellow| self.volume_named(fellow.kernel_name()))
+            .any(fellow_speaks)
+        {
+            return Vec::new();
+        }
+        self.inventory
+            .mount_points(&volume.facts)
+            .filter(|path| !self.taken.contains_key(*path))
+            .cloned()
+            .collect()
+    }
+
+    /// Brings the volume in line with the kernel's table. `None` if it already is.
+    pub(super) fn follow_mounts(&mut self, volume: &mut Volume) -> Option<Progress> {
+        for index in 0..volume.mounts.len() {
+            let path = volume.mounts[index].path.clone();
+            let is_listed = self
+                .inventory
+                .surroundings()
+                .mounts
+                .iter()
+                .any(|entry| entry.path == path && volume.facts.could_be(entry));
+            match (volume.mounts[index].state, is_listed) {
+                (MountState::Made, true) => {
+                    (volume.mounts[index].state, self.has_changed) = (MountState::Seen, true)
+                }
+                (MountState::Seen, false) => self.on_unmounted_by_another(volume, index),
+                _ => {}
+            }
+        }
+        if let Some(lost) =
+            volume.mounts.iter().find(|mount| mount.state == MountState::Lost).cloned()
+        {
+            let steps_are_dead = !volume.live.steps.iter().any(|step| step.is_killed);
+            return Some(if steps_are_dead { self.unmount(volume, lost) } else { Progress::Busy });
+        }
+        if !volume.mounts.is_empty() || volume.live.order.is_some() || volume.stage == Stage::Insert
+        {
+            return None;
+        }
+        match (self.foreign_mounts(volume).into_iter().next(), volume.is_announced) {
+            (Some(path), false) => {
+                self.emit(
+                    Self::event(EventKind::Mounted, volume).at(&path).saying("by another program"),
+                );
+                (volume.is_announced, volume.mount_point, volume.note, volume.stage) =
+                    (true, Some(path), None, Stage::Done);
+                volume.enqueue(Hook::OnMount);
+            }
+            (Some(path), true)
+                if volume.mount_point.as_ref() != Some(&path) && volume.running.is_none() =>
+            {
+                volume.mount_point = Some(path)
+            }
+            (None, true) => {
+                // The loss of a mount of ours has been reported already.
+                if volume.mounts_made == 0 {
+                    self.emit(
+                        Self::event(EventKind::Unmounted, volume)
+                            .at(volume.mount_point.clone().unwrap_or_default())
+                            .saying("by another program"),
+                    );
+                }
+                self.withdraw_steps(volume, volume.mounts_made == 0);
+                Self::end_mount(volume);
+            }
+            _ => return None,
+        }
+        Some(Progress::Moved)
+    }
+
+    /// Fires `on_unmount`.
+    pub(super) fn end_mount(volume: &mut Volume) {
+        (volume.said_farewell, volume.mounts_made) = (false, 0);
+        if std::mem::take(&mut volume.is_announced) {
+            volume.enqueue(Hook::OnUnmount);
+        }
+    }
+
+    fn on_unmounted_by_another(&mut self, volume: &mut Volume, index: usize) {
+        let mount = &mut volume.mounts[index];
+        mount.state = MountState::Lost;
+        // A script that has unmounted its own volume may finish, as long as the directory goes and cannot pass for it.
+        let directory_stays = mount.directories.is_empty();
+        let path = mount.path.clone();
+        self.emit(Self::event(EventKind::Unmounted, volume).at(&path).saying("by another program"));
+        self.keep_hands_off(&volume.facts.clone());
+        if volume.mount_point.as_ref() == Some(&path) {
+            self.withdraw_steps(volume, directory_stays);
+        }
+        volume.stage = Stage::Done;
+    }
+
+    pub(super) fn keep_hands_off(&mut self, facts: &Arc<Facts>) {
+        let media: Vec<_> = self.downwards(facts).iter().map(|lower| lower.medium()).collect();
+        self.hands_off.extend(media);
+        self.has_changed = true;
+    }
+
+    pub(super) fn on_surroundings(&mut self, surroundings: Surroundings) {
+        let earlier = self.inventory.replace_surroundings(surroundings);
+        let key = |entry: &MountEntry| (entry.number, entry.path.clone());
+        let (before, after): (HashSet<_>, HashSet<_>) = (
+            earlier.mounts.iter().map(key).collect(),
+            self.inventory.surroundings().mounts.iter().map(key).collect(),
+        );
+        let added = self
+            .inventory
+            .surroundings()
+            .mounts
+            .iter()
+            .filter(|entry| !before.contains(&key(entry)))
+            .map(|entry| (entry, false));
+        let removed = earlier
+            .mounts
+            .iter()
+            .filter(|entry| !after.contains(&key(entry)))
+            .map(|entry| (entry, true));
+        let mut unmounted_by_others = Vec::new();
+        for (entry, is_removed) in added.chain(removed) {
+            self.dirty.extend(self.taken.get(&entry.path));
+            let Some(facts) = self.inventory.mounted_device(entry) else { continue };
+            let members = [facts].into_iter().chain(self.inventory.fellow_members(facts));
+            self.dirty.extend(members.filter_map(|member| self.by_name.get(member.kernel_name())));
+            let is_ours = self.taken.contains_key(&entry.path)
+                || self
+                    .volume_named(facts.kernel_name())
+                    .is_some_and(|volume| volume.live.operation.is_some());
+            if is_removed && !is_ours && self.inventory.mount_points(facts).next().is_none() {
+                unmounted_by_others.push(Arc::clone(facts));
+            }
+        }
+        unmounted_by_others.iter().for_each(|facts| self.keep_hands_off(facts));
+    }
+}

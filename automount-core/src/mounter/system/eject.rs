@@ -1,0 +1,105 @@
+//! Letting go of a whole disk.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::time::Duration;
+
+use super::{is_same_medium, while_busy};
+use crate::device::{Device, Kind};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::host::disk_lock::open_device;
+use crate::host::files::{block_directory, names_in};
+use crate::host::tools::Tool;
+use crate::sys::{Cdrom, cdrom, scsi_command};
+use crate::text::shown;
+
+const SYNCHRONIZE_CACHE: [u8; 10] = [0x35, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+const ALLOW_REMOVAL: [u8; 6] = [0x1e, 0, 0, 0, 0, 0];
+const STOP_UNIT: [u8; 6] = [0x1b, 0, 0, 0, 0, 0];
+const EJECT_MEDIUM: [u8; 6] = [0x1b, 0, 0, 0, 2, 0];
+
+pub(super) fn eject(disk: &Device) -> Result<()> {
+    if !is_same_medium(disk) {
+        return Ok(());
+    }
+    let is_loop = disk.facts().kind() == Kind::Loop;
+    // A loop device that has lost its image is only detached, which the kernel puts off until it is unused.
+    let drive = if is_loop && !disk.has_medium() { None } else { Some(claim(disk)?) };
+    let Some(drive) = drive.filter(|_| !is_loop) else {
+        let is_attached = block_directory(disk.kernel_name()).join("loop").exists();
+        return if is_attached {
+            Tool::new("losetup")?.arg("--detach").arg(disk.node()).run().map(drop)
+        } else {
+            Ok(())
+        };
+    };
+    if disk.is_optical() {
+        return open_tray(disk, &drive);
+    }
+    let _ = scsi_command(&drive, SYNCHRONIZE_CACHE);
+    // Nothing tells a stick from a card reader or a player, so whatever has a removable medium keeps its power.
+    if disk.is_removable() {
+        let ejected =
+            scsi_command(&drive, ALLOW_REMOVAL).and_then(|()| scsi_command(&drive, EJECT_MEDIUM));
+        ejected.unwrap_or_else(|error| {
+            log::debug!("{} is flushed, but cannot eject its medium: {error}", shown(disk.node()))
+        });
+        drop(drive);
+        // The kernel notices at the next open that the medium is gone.
+        let _ = open_device(disk.node(), 0);
+        return Ok(());
+    }
+    disk.facts().usb_devpath().map_or(Ok(()), |usb| power_off(disk, drive, usb))
+}
+
+/// An exclusive open fails while anything is mounted from the disk or built on it, in any namespace.
+fn claim(disk: &Device) -> Result<File> {
+    let drive = while_busy(Duration::from_secs(3), || open_device(disk.node(), nix::libc::O_EXCL))
+        .map_err(|error| match error.kind() {
+            ErrorKind::Busy => Error::new(
+                ErrorKind::Busy,
+                format!(
+                    "{} is still in use: by LVM, by a program, or by a mount in a container",
+                    shown(disk.node())
+                ),
+            )
+            .with_cure("`lsblk` and `fuser` show what holds it"),
+            _ => error,
+        })?;
+    if !disk.is_optical() && disk.has_medium() && !disk.is_read_only() {
+        drive.sync_all().cannot(|| format!("flush {}", shown(disk.node())))?;
+    }
+    Ok(drive)
+}
+
+fn open_tray(disk: &Device, drive: &File) -> Result<()> {
+    let _ = cdrom(drive, Cdrom::UnlockDoor);
+    // The ioctl refuses while anyone else has the drive open, as udevd may; the SCSI commands do not.
+    let by_scsi =
+        |_| scsi_command(drive, ALLOW_REMOVAL).and_then(|()| scsi_command(drive, EJECT_MEDIUM));
+    cdrom(drive, Cdrom::Eject)
+        .map(drop)
+        .or_else(by_scsi)
+        .cannot(|| format!("open the tray of {}", shown(disk.node())))
+}
+
+fn power_off(disk: &Device, drive: File, usb_devpath: &str) -> Result<()> {
+    let usb = Path::new("/sys").join(usb_devpath.trim_start_matches('/'));
+    let is_sibling = |name: &String| {
+        name != disk.kernel_name()
+            && block_directory(name).canonicalize().is_ok_and(|path| path.starts_with(&usb))
+    };
+    // A dock has one switch for all of its disks, and one that is not mounted may still be wanted.
+    if let Some(sibling) = names_in(Path::new("/sys/block")).into_iter().find(is_sibling) {
+        log::info!(
+            "{} is flushed but keeps its power, which it shares with /dev/{sibling}",
+            shown(disk.node())
+        );
+        return Ok(());
+    }
+    let _ = scsi_command(&drive, STOP_UNIT);
+    drop(drive);
+    fs::write(usb.join("remove"), "1")
+        .cannot(|| format!("power off {}", shown(disk.node())))
+        .map_err(|error| error.with_cure("it is flushed, and safe to unplug all the same"))
+}

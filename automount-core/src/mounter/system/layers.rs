@@ -1,0 +1,185 @@
+//! What lies beneath a mount, through the usual tools: fsck, LUKS, RAID and loop devices.
+
+use std::path::Path;
+use std::sync::Mutex;
+
+use super::require_same_medium;
+use crate::device::Device;
+use crate::error::{Error, ErrorKind, Result};
+use crate::host::child::Cancel;
+use crate::host::disk_lock::DiskLock;
+use crate::host::files::{attribute, block_directory, names_in};
+use crate::host::keys::Key;
+use crate::host::tools::Tool;
+use crate::plan::filesystems;
+use crate::text::shown;
+
+pub(super) fn check(device: &Device, cancel: &Cancel) -> Result<()> {
+    let fs_type = device.fs_type().unwrap_or_default();
+    let generic = format!("fsck.{}", crate::text::directory_name(fs_type.as_bytes()));
+    let generic = [generic.as_str(), "-a"];
+    let Some((program, arguments)) =
+        filesystems::find(fs_type).map_or(&generic[..], |known| known.checker).split_first()
+    else {
+        return Ok(());
+    };
+    drop(DiskLock::shared(&device.disk())?);
+    require_same_medium(device)?;
+    let repairs = !matches!(*program, "xfs_repair" | "btrfs" | "ntfsfix");
+    let arguments = if repairs && device.is_read_only() { &["-n"][..] } else { arguments };
+    let run = || {
+        Tool::new(program)?
+            .args(arguments)
+            .arg(device.node())
+            .timeout(None)
+            .cancelled_by(cancel)
+            .output()
+    };
+    let mut output = run()?;
+    // fsck.vfat gives 1 both for what it has repaired and for what it cannot; a second pass tells them apart.
+    if repairs && matches!(output.status.code(), Some(1 | 2)) && !device.is_read_only() {
+        output = run()?;
+        log::warn!(
+            "{}: {program} found errors{}",
+            shown(device.node()),
+            if output.status.success() { " and repaired them" } else { "" }
+        );
+    }
+    // After a yank XFS has a log to replay, which mounting does and which a dry check mistakes for damage.
+    let has_log_to_replay = *program == "xfs_repair"
+        && [&output.stdout, &output.stderr].iter().any(|text| {
+            String::from_utf8_lossy(text).contains("valuable metadata changes in a log")
+        });
+    if output.status.success() || has_log_to_replay {
+        return Ok(());
+    }
+    Err(output
+        .failure()
+        .during("the filesystem has damage that cannot be repaired unattended")
+        .with_cure(format!("run {program} on {} by hand", shown(device.node()))))
+}
+
+pub(super) fn unlock(device: &Device, name: &str, key: &Key) -> Result<()> {
+    const WRONG_KEY: i32 = 2;
+    require_same_medium(device)?;
+    let tool = Tool::new("cryptsetup")?
+        .args(["open", "--type", "luks", "--batch-mode", "--key-file", "-"])
+        .args(device.is_read_only().then_some("--readonly"));
+    // A key derivation that was tuned on a fast machine takes minutes on a small one.
+    let output = tool
+        .arg(device.node())
+        .arg(name)
+        .input(key.bytes())?
+        .timeout(Some(std::time::Duration::from_secs(600)))
+        .output();
+    match output {
+        Ok(output) if output.status.success() => Ok(()),
+        Ok(output) if output.status.code() == Some(WRONG_KEY) => Err(Error::failed(format!(
+            "wrong key: it opens no key slot of {}",
+            shown(device.node())
+        ))
+        .with_cure("check the passphrase; in a key file, a final newline is part of the key")),
+        Ok(output) => Err(output.failure()),
+        Err(error) => lock(name, true).and(Err(error)),
+    }
+}
+
+fn blocks_named(prefix: &str) -> impl Iterator<Item = String> {
+    names_in(Path::new("/sys/block")).into_iter().filter(move |name| name.starts_with(prefix))
+}
+
+pub(super) fn lock(name: &str, is_gone: bool) -> Result<()> {
+    const IN_USE: i32 = 5;
+    let exists = || {
+        blocks_named("dm-").any(|mapping| {
+            attribute::<String>(&block_directory(&mapping), "dm/name").as_deref() == Some(name)
+        })
+    };
+    if !exists() {
+        return Ok(());
+    }
+    let output = Tool::new("cryptsetup")?
+        .arg("close")
+        .args(is_gone.then_some("--deferred"))
+        .args(["--", name])
+        .output()?;
+    match output.status.code() {
+        Some(0) => Ok(()),
+        _ if !exists() => Ok(()),
+        Some(IN_USE) => {
+            Err(Error::new(ErrorKind::Busy, format!("the mapping {name} is still in use"))
+                .with_cure("close what has it open, and try again"))
+        }
+        _ => Err(output.failure()),
+    }
+}
+
+/// The members of one array come and go side by side, and two mdadm runs on it would trip over each other.
+static MDADM: Mutex<()> = Mutex::new(());
+
+/// The array's kernel name. After a yank only its UUID finds it, and before it has started only its member does.
+fn array_of(member: &Device) -> Option<String> {
+    let digits = |uuid: &str| uuid.replace(['-', ':'], "").to_ascii_lowercase();
+    blocks_named("md").find(|array| {
+        let md = block_directory(array).join("md");
+        let same_uuid = attribute::<String>(&md, "uuid")
+            .zip(member.uuid())
+            .is_some_and(|(theirs, ours)| digits(&theirs) == digits(ours));
+        same_uuid
+            || (md.join(format!("dev-{}", member.kernel_name())).exists()
+                && super::is_same_medium(member))
+    })
+}
+
+pub(super) fn assemble(members: &[Device]) -> Result<()> {
+    let _one_at_a_time = crate::host::lock(&MDADM);
+    // udev's own rule may be adding the same member, so what counts is the outcome, not mdadm's status.
+    let is_taken = |member: &Device| {
+        !names_in(&block_directory(member.kernel_name()).join("holders")).is_empty()
+    };
+    for member in members.iter().filter(|member| !is_taken(member)) {
+        require_same_medium(member)?;
+        let output = Tool::new("mdadm")?.arg("--incremental").arg(member.node()).output()?;
+        if !output.status.success() && !is_taken(member) {
+            return Err(output
+                .failure()
+                .with_cure(format!("`mdadm --examine {}` shows its state", shown(member.node()))));
+        }
+    }
+    let size = members
+        .iter()
+        .find_map(array_of)
+        .and_then(|array| attribute::<u64>(&block_directory(&array), "size"));
+    if size.is_none_or(|size| size == 0) {
+        return Err(Error::new(ErrorKind::Incomplete, "members of its array are missing"));
+    }
+    Ok(())
+}
+
+pub(super) fn stop_array(member: &Device) -> Result<()> {
+    let _one_at_a_time = crate::host::lock(&MDADM);
+    let Some(array) = array_of(member) else { return Ok(()) };
+    super::while_busy(std::time::Duration::from_secs(3), || {
+        let output = Tool::new("mdadm")?.args(["--stop", &format!("/dev/{array}")]).output()?;
+        if output.status.success() || array_of(member).is_none() {
+            Ok(())
+        } else {
+            Err(Error::new(ErrorKind::Busy, output.failure())
+                .with_cure("close what uses the array"))
+        }
+    })
+}
+
+pub(super) fn attach(image: &Path, read_only: bool) -> Result<()> {
+    let node = Tool::new("losetup")?
+        .args(["--find", "--show", "--partscan"])
+        .args(read_only.then_some("--read-only"))
+        .arg(image)
+        .run()?;
+    let name = node.trim().rsplit('/').next().unwrap_or_default();
+    // A kernel that cannot read this kind of table can still be told of the partitions. With no table, this fails harmlessly.
+    if crate::source::sysfs::count_partitions(&block_directory(name), name) == 0 {
+        let _ = Tool::new("partx").and_then(|tool| tool.args(["--add", node.trim()]).run());
+    }
+    Ok(())
+}

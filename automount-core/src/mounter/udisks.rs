@@ -1,0 +1,256 @@
+//! An ordinary user's mounter: everything goes through udisksd, and polkit decides.
+
+use std::collections::HashMap;
+use std::fmt::Write;
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use zbus::{Fd, OwnedObjectPath, OwnedVariant, Variant};
+
+use super::system::is_on_top;
+use super::{Mounted, Mounter, UnmountRequest};
+use crate::bus::{Bus, describe};
+use crate::device::{Device, Kind};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::host::child::Cancel;
+use crate::host::keys::Key;
+use crate::host::processes;
+use crate::plan::MountRequest;
+use crate::text::shown;
+
+const SERVICE: &str = "org.freedesktop.UDisks2";
+
+/// The [`Mounter`] for an ordinary user. UDisks2 chooses the path and the owner, and cannot assemble arrays.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct UdisksMounter;
+
+impl UdisksMounter {
+    /// It connects to the system bus only while it acts.
+    pub fn new() -> Self {
+        Self
+    }
+}
+
+type Options<'a> = HashMap<&'a str, Variant<'a>>;
+
+/// Nobody may be there to answer a password dialog.
+fn options<'a>() -> Options<'a> {
+    HashMap::from([("auth.no_user_interaction", Variant::from(true))])
+}
+
+fn object_path(device: &Device) -> String {
+    let mut path = String::from("/org/freedesktop/UDisks2/block_devices/");
+    for byte in device.kernel_name().bytes() {
+        let _ = if byte.is_ascii_alphanumeric() {
+            write!(path, "{}", char::from(byte))
+        } else {
+            write!(path, "_{byte:02x}")
+        };
+    }
+    path
+}
+
+fn translate(error: zbus::Error) -> Error {
+    let (name, plain) = describe(&error);
+    match name.rsplit('.').next().unwrap_or_default() {
+        refusal if refusal.starts_with("NotAuthorized") => Error::new(ErrorKind::Denied, "polkit does not let this user do that through UDisks2").with_cure(
+            "use a local session, or allow it in /etc/polkit-1/rules.d/50-automount.rules: polkit.addRule(function(action, subject) { \
+             if (action.id.indexOf(\"org.freedesktop.udisks2.\") == 0 && action.id.indexOf(\"-system\") < 0 && subject.isInGroup(\"plugdev\")) return polkit.Result.YES; });",
+        ),
+        "DeviceBusy" => Error::new(ErrorKind::Busy, plain),
+        "OptionNotPermitted" => plain.with_cure("remove the option, or allow it in /etc/udisks2/mount_options.conf"),
+        "UnknownMethod" | "UnknownObject" | "UnknownInterface" => Error::new(ErrorKind::UnknownDevice, format!("UDisks2 does not know the device: {plain}")),
+        "" | "ServiceUnknown" | "NameHasNoOwner" => {
+            Error::new(ErrorKind::Unsupported, format!("cannot reach UDisks2: {plain}")).with_cure("install udisks2 and a system bus, or run as root")
+        }
+        _ => plain,
+    }
+}
+
+struct Udisks(Bus);
+
+impl Udisks {
+    fn connect() -> Result<Self> {
+        Bus::system(SERVICE).map(Self).map_err(translate)
+    }
+
+    fn call(
+        &self,
+        path: &str,
+        interface: &str,
+        method: &str,
+        body: &(impl serde::Serialize + zbus::wire::DynamicType),
+    ) -> Result<zbus::Message> {
+        self.0.call(path, &format!("{SERVICE}.{interface}"), method, body).map_err(translate)
+    }
+
+    /// udisksd hears of a device when we do, and may need a moment longer.
+    fn call_new(
+        &self,
+        device: &Device,
+        interface: &str,
+        method: &str,
+        body: &(impl serde::Serialize + zbus::wire::DynamicType),
+        cancel: &Cancel,
+    ) -> Result<zbus::Message> {
+        let mut tries_left = 100;
+        loop {
+            match self.call(&object_path(device), interface, method, body) {
+                Err(error)
+                    if error.kind() == ErrorKind::UnknownDevice
+                        && tries_left > 0
+                        && !cancel.wait(Some(std::time::Duration::from_millis(100))) =>
+                {
+                    tries_left -= 1
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn property(&self, path: &str, interface: &str, name: &str) -> Result<OwnedVariant> {
+        let reply = self
+            .0
+            .call(
+                path,
+                "org.freedesktop.DBus.Properties",
+                "Get",
+                &(format!("{SERVICE}.{interface}"), name),
+            )
+            .map_err(translate)?;
+        reply.body().deserialize().map_err(translate)
+    }
+
+    fn object_property(&self, path: &str, interface: &str, name: &str) -> Result<Option<String>> {
+        let object =
+            OwnedObjectPath::try_from(self.property(path, interface, name)?).map_err(translate)?;
+        Ok(Some(object.as_str().to_owned()).filter(|object| object != "/"))
+    }
+}
+
+impl Mounter for UdisksMounter {
+    fn mount(&self, request: &MountRequest, cancel: &Cancel) -> Result<Mounted> {
+        let mut options = options();
+        options.insert("options", request.chosen_options.join(",").into());
+        if request.device().fs_type() != Some(request.fs_type()) {
+            options.insert("fstype", request.fs_type().into());
+        }
+        let reply = Udisks::connect()?.call_new(
+            request.device(),
+            "Filesystem",
+            "Mount",
+            &(options,),
+            cancel,
+        )?;
+        Ok(Mounted::at(reply.body().deserialize::<String>().map_err(translate)?))
+    }
+
+    /// After a yank udisksd cleans up by itself, and it removes the directories that it made.
+    fn unmount(&self, request: &UnmountRequest) -> Result<()> {
+        if request.is_gone() || !is_on_top(request.device(), request.path()) {
+            return Ok(());
+        }
+        Udisks::connect()?
+            .call(&object_path(request.device()), "Filesystem", "Unmount", &(options(),))
+            .map(drop)
+            .map_err(|error| {
+                let holders = if error.kind() == ErrorKind::Busy {
+                    processes::holders(request.path())
+                } else {
+                    Vec::new()
+                };
+                if holders.is_empty() {
+                    error
+                } else {
+                    error.with_cure(format!(
+                        "it is in use by {}: close that and try again",
+                        holders.join(", ")
+                    ))
+                }
+            })
+    }
+
+    fn is_mounted(&self, device: &Device, mount_point: &Path) -> bool {
+        is_on_top(device, mount_point)
+    }
+
+    fn check(&self, device: &Device, cancel: &Cancel) -> Result<()> {
+        let udisks = Udisks::connect()?;
+        for method in ["Check", "Repair"] {
+            if udisks
+                .call_new(device, "Filesystem", method, &(options(),), cancel)?
+                .body()
+                .deserialize()
+                .map_err(translate)?
+            {
+                return Ok(());
+            }
+        }
+        Err(Error::failed("the filesystem has damage that UDisks2 cannot repair")
+            .with_cure(format!("run fsck on {} as root", shown(device.node()))))
+    }
+
+    fn unlock(&self, device: &Device, _: &str, key: &Key) -> Result<()> {
+        let mut options = options();
+        options.insert("keyfile_contents", key.bytes().into());
+        Udisks::connect()?
+            .call_new(device, "Encrypted", "Unlock", &("", options), &Cancel::new())
+            .map(drop)
+            .map_err(|error| match error.kind() {
+                ErrorKind::Failed => error.with_cure(
+                    "check the passphrase; in a key file, a final newline is part of the key",
+                ),
+                _ => error,
+            })
+    }
+
+    fn lock(&self, device: &Device, _: &str, is_gone: bool) -> Result<()> {
+        let (udisks, path) = (Udisks::connect()?, object_path(device));
+        if is_gone || udisks.object_property(&path, "Encrypted", "CleartextDevice")?.is_none() {
+            return Ok(());
+        }
+        udisks.call(&path, "Encrypted", "Lock", &(options(),)).map(drop)
+    }
+
+    /// Nothing was assembled, so nothing is left to stop.
+    fn stop_array(&self, _: &Device) -> Result<()> {
+        Ok(())
+    }
+
+    fn attach(&self, image: &Path, read_only: bool) -> Result<()> {
+        let file = File::options()
+            .read(true)
+            .write(!read_only)
+            .open(image)
+            .cannot(|| format!("open {}", shown(image)))?;
+        let mut options = options();
+        options.insert("read-only", read_only.into());
+        Udisks::connect()?
+            .call(
+                "/org/freedesktop/UDisks2/Manager",
+                "Manager",
+                "LoopSetup",
+                &(Fd::from(file.as_fd()), options),
+            )
+            .map(drop)
+    }
+
+    fn eject(&self, disk: &Device) -> Result<()> {
+        let (udisks, path) = (Udisks::connect()?, object_path(disk));
+        if disk.facts().kind() == Kind::Loop {
+            return udisks.call(&path, "Loop", "Delete", &(options(),)).map(drop);
+        }
+        let Some(drive) = udisks.object_property(&path, "Block", "Drive")? else { return Ok(()) };
+        let (ability, method) = if disk.is_removable() || disk.is_optical() {
+            ("Ejectable", "Eject")
+        } else {
+            ("CanPowerOff", "PowerOff")
+        };
+        if bool::try_from(udisks.property(&drive, "Drive", ability)?).map_err(translate)? {
+            udisks.call(&drive, "Drive", method, &(options(),))?;
+        }
+        Ok(())
+    }
+}

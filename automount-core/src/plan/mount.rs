@@ -1,0 +1,299 @@
+//! The path, type and options of one mount.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+
+use super::filesystems::{self, Filesystem, Ownership};
+use super::options;
+use crate::device::Device;
+use crate::error::{Error, ErrorKind, Result};
+use crate::rules::{Mount, Owner, Settings};
+use crate::template::Values;
+use crate::text::shown;
+
+/// A mount for a [`Mounter`](crate::Mounter) to make.
+#[derive(Debug, Clone)]
+pub struct MountRequest {
+    pub(crate) device: Device,
+    pub(crate) path: PathBuf,
+    pub(crate) fs_type: String,
+    pub(crate) options: Vec<String>,
+    /// Those of `options` that the config asked for, for a mounter that has defaults of its own.
+    pub(crate) chosen_options: Vec<String>,
+    pub(crate) notes: Vec<String>,
+    /// No link is followed below this directory, where names may come from a medium.
+    pub(crate) trusted_prefix: PathBuf,
+    /// The other present members of a btrfs.
+    pub(crate) fellow_members: Vec<PathBuf>,
+}
+
+impl MountRequest {
+    /// What to mount.
+    pub fn device(&self) -> &Device {
+        &self.device
+    }
+
+    /// The directory to mount on, which may have to be made.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The type, as blkid or the rule names it.
+    pub fn fs_type(&self) -> &str {
+        &self.fs_type
+    }
+
+    /// All options, with overridden ones taken out.
+    pub fn options(&self) -> &[String] {
+        &self.options
+    }
+}
+
+/// The directory that a mount wants, before any suffix.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Target {
+    pub path: PathBuf,
+    /// Whether its last part has a placeholder, and so may get `-2` and `-3`.
+    pub is_generated: bool,
+    trusted_prefix: PathBuf,
+}
+
+impl Target {
+    /// The first attempt is number 1.
+    pub(crate) fn attempt(&self, number: u32) -> PathBuf {
+        let mut path = OsString::from(&self.path);
+        if number > 1 {
+            path.push(format!("-{number}"));
+        }
+        path.into()
+    }
+}
+
+/// The settings, with what they leave to the machine.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct MountPolicy {
+    pub settings: Settings,
+    /// The id of the group `plugdev`.
+    pub plugdev: Option<u32>,
+}
+
+impl MountPolicy {
+    pub(crate) fn owner<'a>(&'a self, mount: &'a Mount) -> Option<&'a Owner> {
+        mount.owner.as_ref().or(self.settings.owner.as_ref())
+    }
+
+    pub(crate) fn target(&self, mount: &Mount, values: &Values<'_>) -> Result<Target> {
+        let root = &self.settings.mount_root;
+        let Some(template) = &mount.path else {
+            return Ok(Target {
+                path: root.join(values.device.name()),
+                is_generated: true,
+                trusted_prefix: root.clone(),
+            });
+        };
+        let (source, filled) = (template.to_string(), template.expand(values)?);
+        let is_fixed = template.literal().is_some();
+        let parts = |path: &Path| {
+            path.components().filter(|part| matches!(part, Component::Normal(_))).count()
+        };
+        let written = source.split('/').filter(|part| !matches!(*part, "" | ".")).count();
+        // An empty fallback would mount on the parent, and `..` could be put together from two parts.
+        let is_sound = !filled.as_bytes().split(|byte| *byte == b'/').any(|part| part == b"..")
+            && parts(Path::new(&filled)) >= written
+            && Path::new(&filled).is_absolute() == source.starts_with('/');
+        if !is_sound {
+            return Err(Error::new(
+                ErrorKind::Refused,
+                format!("the path `{source}` comes out as `{}`", shown(&filled)),
+            )
+            .with_cure("give each placeholder in it a fallback that is a name"));
+        }
+        let path: PathBuf = root.join(filled).components().collect();
+        let trusted_prefix = if path.starts_with(root) {
+            root.clone()
+        } else {
+            let fixed = source.split('{').next().unwrap_or_default();
+            let fixed = if is_fixed {
+                path.parent()
+            } else {
+                fixed.rsplit_once('/').map(|(directory, _)| Path::new(directory))
+            };
+            Path::new("/").join(fixed.unwrap_or(Path::new("")))
+        };
+        Ok(Target { path, is_generated: !is_fixed, trusted_prefix })
+    }
+
+    pub(crate) fn fs_type<'a>(mount: &'a Mount, device: &'a Device) -> Result<&'a str> {
+        let found = device.fs_type().unwrap_or("unknown");
+        mount.fs_type.as_deref().or(filesystems::find(found).map(|_| found)).ok_or_else(|| {
+            Error::new(
+                ErrorKind::Refused,
+                format!("{found} is not on the list of filesystems that are mounted automatically"),
+            )
+            .with_cure(format!(
+                "if you trust this medium, give it a rule with mount = {{ fs_type = \"{found}\" }}"
+            ))
+        })
+    }
+
+    pub(crate) fn request(
+        &self,
+        mount: &Mount,
+        device: &Device,
+        target: &Target,
+        path: PathBuf,
+    ) -> Result<MountRequest> {
+        let fs_type = Self::fs_type(mount, device)?;
+        let filesystem = filesystems::find(fs_type);
+        let mut all = vec!["nosuid".to_owned(), "nodev".to_owned()];
+        if let Some(filesystem) = filesystem {
+            all.extend(self.ownership_options(filesystem, mount));
+            all.extend(filesystem.defaults.iter().map(|option| (*option).to_owned()));
+        }
+        let (mut chosen, mut notes) = (Vec::new(), Vec::new());
+        for option in self.settings.options.iter().chain(&mount.options) {
+            match options::why_dropped(option, fs_type, filesystem) {
+                Some(note) => notes.push(note),
+                None => {
+                    [&mut all, &mut chosen].into_iter().for_each(|list| options::set(list, option))
+                }
+            }
+        }
+        let is_protected = device.is_read_only() || device.is_optical();
+        if is_protected && !device.is_optical() && !all.iter().any(|option| option == "ro") {
+            notes.push("read-only, because the medium is write-protected".into());
+        }
+        if is_protected || filesystem.is_some_and(|filesystem| filesystem.defaults.contains(&"ro"))
+        {
+            options::set(&mut all, "ro");
+        }
+        Ok(MountRequest {
+            device: device.clone(),
+            path,
+            fs_type: fs_type.to_owned(),
+            options: all,
+            chosen_options: chosen,
+            notes,
+            trusted_prefix: target.trusted_prefix.clone(),
+            fellow_members: Vec::new(),
+        })
+    }
+
+    fn ownership_options(&self, filesystem: &Filesystem, mount: &Mount) -> Vec<String> {
+        let (uid, gid, group_writes) = match self.owner(mount) {
+            Some(owner) => (owner.uid, owner.gid, owner.names_group),
+            None => (0, self.plugdev.unwrap_or(0), self.plugdev.is_some()),
+        };
+        let mask = if group_writes { 0o002 } else { 0o022 };
+        let modes = match filesystem.ownership {
+            Ownership::Stored => return Vec::new(),
+            Ownership::Masks => {
+                vec![format!("dmask={mask:04o}"), format!("fmask={:04o}", mask | 0o111)]
+            }
+            Ownership::Umask => vec![format!("umask={mask:04o}")],
+            Ownership::Modes => {
+                vec![format!("dmode={:04o}", 0o777 & !mask), format!("mode={:04o}", 0o666 & !mask)]
+            }
+        };
+        [format!("uid={uid}"), format!("gid={gid}")].into_iter().chain(modes).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn device(fs_type: &str, label: &[u8]) -> Device {
+        Device::builder("/dev/sdb").bus("usb").filesystem(fs_type).label(label).build()
+    }
+
+    fn request(fs_type: &str, everywhere: &str, mount: &Mount) -> Result<MountRequest> {
+        let policy =
+            MountPolicy { settings: Settings::default().options(everywhere)?, plugdev: Some(46) };
+        let device = device(fs_type, b"X");
+        let target = policy.target(mount, &Values::new(&device, "r"))?;
+        policy.request(mount, &device, &target, target.attempt(1))
+    }
+
+    fn options(fs_type: &str, everywhere: &str, own: &str) -> String {
+        request(fs_type, everywhere, &Mount::new().options(own).unwrap()).unwrap().options.join(",")
+    }
+
+    fn path(template: &str, label: &[u8]) -> Result<PathBuf> {
+        Ok(MountPolicy::default()
+            .target(&Mount::new().path(template)?, &Values::new(&device("vfat", label), "r"))?
+            .path)
+    }
+
+    #[test]
+    fn each_filesystem_gets_its_defaults() {
+        assert_eq!(
+            options("vfat", "", ""),
+            "nosuid,nodev,uid=0,gid=46,dmask=0002,fmask=0113,shortname=mixed,utf8=1,flush"
+        );
+        assert_eq!(options("ext3", "", ""), "nosuid,nodev,errors=remount-ro");
+        assert_eq!(
+            options("iso9660", "rw", ""),
+            "nosuid,nodev,uid=0,gid=46,dmode=0775,mode=0664,iocharset=utf8,ro"
+        );
+        assert_eq!(options("xfs", "", ""), "nosuid,nodev");
+    }
+
+    #[test]
+    fn later_options_override_earlier_ones() {
+        assert_eq!(
+            options("ext4", "noatime,ro", "relatime,rw,suid,errors=continue"),
+            "nodev,relatime,rw,suid,errors=continue"
+        );
+        assert_eq!(options("ntfs", "", "umask=0,uid=7"), "nosuid,nodev,gid=46,umask=0,uid=7");
+    }
+
+    #[test]
+    fn an_option_of_another_filesystem_is_dropped_with_a_note() {
+        let request =
+            request("xfs", "flush,user", &Mount::new().options("umask=0,noatime,wsync").unwrap())
+                .unwrap();
+        assert_eq!(request.options.join(","), "nosuid,nodev,noatime,wsync");
+        assert_eq!(request.notes.len(), 3);
+    }
+
+    #[test]
+    fn a_type_off_the_list_needs_a_rule() {
+        assert_eq!(request("minix", "", &Mount::new()).unwrap_err().kind(), ErrorKind::Refused);
+        assert_eq!(
+            request("minix", "", &Mount::new().fs_type("minix").unwrap()).unwrap().fs_type,
+            "minix"
+        );
+    }
+
+    #[test]
+    fn a_path_cannot_collapse_onto_its_parent() {
+        for template in [
+            "{label|''}",
+            "/mnt/{label|''}",
+            "{label|''}/etc",
+            "a/.{label|'.'}",
+            "{label|'/etc'}",
+            "a/../b",
+            "/",
+            "{label:raw}",
+        ] {
+            assert!(path(template, b"").is_err(), "{template}");
+        }
+        assert_eq!(path("./usb//{label|'none'}/", b"").unwrap(), Path::new("/media/usb/none"));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(1024))]
+
+        #[test]
+        fn no_label_leaves_the_mount_root(label in crate::hostile_label(), template in "\\{(name|label)\\}|\\.\\{label\\}") {
+            let path = path(&template, &label).unwrap();
+            prop_assert_eq!(path.parent(), Some(Path::new("/media")));
+            prop_assert!(path.file_name().is_some());
+        }
+    }
+}

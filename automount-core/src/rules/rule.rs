@@ -1,0 +1,178 @@
+//! Everything that is done with a volume.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Mount, Step};
+use crate::error::{Error, Result};
+use crate::template::{Argv, Template};
+use crate::text::shown;
+
+/// The name of the rule for what no other matched.
+pub(crate) const DEFAULT_RULE: &str = "default";
+
+/// A moment in a volume's life at which steps run.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Hook {
+    /// It has arrived and nothing has been done with it yet.
+    OnInsert,
+    /// It has been mounted, by anyone.
+    OnMount,
+    /// We are about to unmount it in good order.
+    BeforeUnmount,
+    /// It has been unmounted, by anyone or by a yank.
+    OnUnmount,
+    /// The medium is gone.
+    OnRemove,
+    /// An action or a step has failed.
+    OnError,
+}
+
+impl Hook {
+    pub(crate) const ALL: [Self; 6] = [
+        Self::OnInsert,
+        Self::OnMount,
+        Self::BeforeUnmount,
+        Self::OnUnmount,
+        Self::OnRemove,
+        Self::OnError,
+    ];
+
+    /// The config key, such as `on_mount`.
+    pub fn as_str(self) -> &'static str {
+        ["on_insert", "on_mount", "before_unmount", "on_unmount", "on_remove", "on_error"]
+            [self as usize]
+    }
+
+    pub(crate) fn is_arriving(self) -> bool {
+        matches!(self, Self::OnInsert | Self::OnMount)
+    }
+
+    /// Whether its steps work on the mounted volume.
+    pub(crate) fn needs_mount(self) -> bool {
+        matches!(self, Self::OnMount | Self::BeforeUnmount)
+    }
+}
+
+impl fmt::Display for Hook {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum KeySource {
+    File(PathBuf),
+    Command(Argv),
+    /// Waits for `automountctl unlock`.
+    Prompt,
+}
+
+impl KeySource {
+    pub(crate) fn file(path: &Path) -> Result<Self> {
+        if !path.is_absolute() {
+            return Err(Error::invalid(format!(
+                "the key file `{}` is a relative path",
+                shown(path)
+            ))
+            .with_cure("give an absolute one"));
+        }
+        Ok(Self::File(path.to_owned()))
+    }
+}
+
+/// What to do with a volume: the actions of a `[[rule]]`. A new one mounts and does nothing else.
+///
+/// ```
+/// use automount_core::{Hook, Mount, Rule, Step};
+///
+/// let camera = Rule::new("camera")
+///     .mounts([Mount::new().path("camera")?.options("ro")?])
+///     .step(Hook::OnMount, Step::run("rsync -a {mount_point}/DCIM/ /srv/photos/")?)
+///     .eject(true);
+/// # Ok::<(), automount_core::Error>(())
+/// ```
+#[derive(Debug, Clone, PartialEq)]
+#[must_use]
+pub struct Rule {
+    pub(crate) name: String,
+    pub(crate) mounts: Vec<Mount>,
+    pub(crate) unlock: Option<KeySource>,
+    pub(crate) assemble: bool,
+    pub(crate) eject: bool,
+    steps: [Vec<Step>; 6],
+}
+
+impl Rule {
+    /// A rule with the name that logs and `{rule}` show.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self {
+            name: name.into(),
+            mounts: vec![Mount::new()],
+            unlock: None,
+            assemble: false,
+            eject: false,
+            steps: Default::default(),
+        }
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Replaces the mounts; with none, the rule does not mount.
+    pub fn mounts(mut self, mounts: impl IntoIterator<Item = Mount>) -> Self {
+        self.mounts = mounts.into_iter().collect();
+        self
+    }
+
+    /// Adds a step after those that the hook already has.
+    pub fn step(mut self, hook: Hook, step: Step) -> Self {
+        self.steps[hook as usize].push(step);
+        self
+    }
+
+    /// Unlocks a LUKS volume with this key, and goes on with the cleartext volume.
+    pub fn unlock_with_key_file(mut self, path: impl AsRef<Path>) -> Result<Self> {
+        self.unlock = Some(KeySource::file(path.as_ref())?);
+        Ok(self)
+    }
+
+    /// Unlocks a LUKS volume with what this command prints, and goes on with the cleartext volume.
+    pub fn unlock_with_key_command(mut self, line: &str) -> Result<Self> {
+        self.unlock = Some(KeySource::Command(Argv::split(line)?));
+        Ok(self)
+    }
+
+    /// Sets whether to assemble the RAID set of a member, and go on with the array.
+    pub fn assemble(mut self, assemble: bool) -> Self {
+        self.assemble = assemble;
+        self
+    }
+
+    /// Sets whether to eject once every `on_mount` step has succeeded.
+    pub fn eject(mut self, eject: bool) -> Self {
+        self.eject = eject;
+        self
+    }
+
+    pub(crate) fn steps(&self, hook: Hook) -> &[Step] {
+        &self.steps[hook as usize]
+    }
+
+    pub(crate) fn all_steps(&self) -> impl Iterator<Item = (Hook, &Step)> {
+        Hook::ALL.into_iter().flat_map(|hook| self.steps(hook).iter().map(move |step| (hook, step)))
+    }
+
+    pub(crate) fn templates(&self) -> impl Iterator<Item = &Template> {
+        let key_command =
+            if let Some(KeySource::Command(argv)) = &self.unlock { argv.words() } else { &[] };
+        let paths = self.mounts.iter().filter_map(|mount| mount.path.as_ref());
+        self.all_steps().flat_map(|(_, step)| step.templates()).chain(paths).chain(key_command)
+    }
+}
