@@ -36,7 +36,7 @@ impl From<io::Error> for Failure {
 }
 
 impl Failure {
-    /// With `json`, standard output gets the error as well, so that it is never left empty.
+    /// With `json`, standard output gets the error as well, on one line as `monitor` needs it.
     pub fn report(self, json: bool) -> ExitCode {
         let (text, details, status) = match self {
             Self::Output(error) if error.kind() == io::ErrorKind::BrokenPipe => {
@@ -61,7 +61,7 @@ impl Failure {
             }
         };
         if let Some(details) = details.filter(|_| json) {
-            let _ = show::json(&json!({ "ok": false, "error": details }));
+            let _ = show::text(&format!("{}\n", json!({ "ok": false, "error": details })));
         }
         let _ = writeln!(anstream::stderr(), "{} {text}", style::paint(style::BAD, "error:"));
         status.into()

@@ -42,11 +42,14 @@ impl Bus {
 }
 
 /// The error's D-Bus name, which is empty if it has none, and its text.
-pub(crate) fn describe(error: &zbus::Error) -> (&str, Error) {
+pub(crate) fn describe(error: &zbus::Error) -> (String, Error) {
     match error {
         zbus::Error::MethodError(name, text, _) => {
-            (name.as_str(), Error::failed(text.as_deref().unwrap_or(name.as_str())))
+            (name.to_string(), Error::failed(text.as_deref().unwrap_or(name.as_str())))
         }
-        other => ("", Error::failed(other)),
+        zbus::Error::FDO(standard) => {
+            (zbus::DBusError::name(&**standard).to_string(), Error::failed(standard))
+        }
+        other => (String::new(), Error::failed(other)),
     }
 }

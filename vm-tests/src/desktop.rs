@@ -57,7 +57,7 @@ impl Guest {
         );
         self.write(
             "/etc/xdg/dunst/dunstrc",
-            "[global]\nmarkup = full\n[all]\nscript = /usr/local/bin/note-down\n",
+            "[global]\nmarkup = full\nstack_duplicates = false\n[all]\nscript = /usr/local/bin/note-down\n",
         );
         self.sh("chmod +x /usr/local/bin/note-down; systemd-run Xvfb :0 -screen 0 640x480x24");
         self.wait_until("test -S /tmp/.X11-unix/X0");

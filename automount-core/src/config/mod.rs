@@ -259,3 +259,6 @@ impl RuleSet for Config {
         self.list.needs_ancestors()
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -69,7 +69,7 @@ pub(crate) enum Obstacle {
     Partitioned,
     #[error("it holds no filesystem")]
     NoFilesystem,
-    #[error("it is encrypted")]
+    #[error("it is encrypted and locked")]
     Encrypted,
     #[error("it holds {0}, not a filesystem")]
     NotAFilesystem(String),
@@ -169,5 +169,119 @@ impl Device {
         self.content_obstacle()
             .or_else(|| self.mount_points().first().map(|path| Obstacle::Mounted(shown(path))))
             .or_else(|| self.fstab_entry().map(|path| Obstacle::InFstab(shown(path))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::device::{Facts, Inventory, Surroundings};
+
+    const USB: &str = "pci0/usb2/2-1/2-1:1.0/host3/block/sdb";
+
+    fn facts(devpath: &str, properties: &str) -> Facts {
+        let partition =
+            devpath.rsplit('/').nth(1).is_some_and(|above| above != "block").then_some(1);
+        let properties = properties
+            .split(',')
+            .filter_map(|pair| pair.split_once('='))
+            .map(|(key, value)| (key.into(), value.into()))
+            .collect();
+        Facts {
+            devpath: format!("/devices/{devpath}"),
+            size: Some(512),
+            partition,
+            properties,
+            ..Facts::default()
+        }
+    }
+
+    #[test]
+    fn a_device_is_classed_by_where_it_hangs_and_what_it_says() {
+        let partition = format!("{USB}/sdb1");
+        for (devpath, properties, class) in [
+            (USB, "ID_BUS=ata", Class::External),
+            ("pci0/ata1/host0/block/sda", "ID_BUS=ata", Class::System),
+            ("pci0/ata1/host0/block/sda", "UDISKS_SYSTEM=0", Class::External),
+            (USB, "UDISKS_SYSTEM=1", Class::System),
+            ("pci0/fw1/fw1.0/host4/block/sdc", "", Class::External),
+            ("pci0/ata2/host1/block/sr0", "", Class::External),
+            ("pci0/nvme/nvme0/block/nvme0n1", "", Class::System),
+            ("platform/mmc_host/mmc0/mmc0:aaaa/block/mmcblk0", "MMC_TYPE=SD", Class::External),
+            ("platform/mmc_host/mmc0/mmc0:0001/block/mmcblk0", "MMC_TYPE=MMC", Class::System),
+            ("platform/mmc_host/mmc0/mmc0:0001/block/mmcblk0boot0", "", Class::Hidden),
+            ("virtual/block/loop3", "", Class::Virtual),
+            ("virtual/block/zram0", "", Class::Hidden),
+            (&partition, "ID_PART_ENTRY_TYPE=C12A7328-F81F-11D2-BA4B-00A0C93EC93B", Class::Hidden),
+            (&partition, "ID_PART_ENTRY_TYPE=0xef,UDISKS_IGNORE=0", Class::External),
+            (&partition, "ID_PART_ENTRY_TYPE=0x17,ID_FS_TYPE=ntfs", Class::Hidden),
+            (&partition, "ID_PART_ENTRY_TYPE=0x0,ID_FS_TYPE=iso9660", Class::External),
+            (&partition, r"ID_FS_TYPE=ntfs,ID_FS_LABEL_ENC=System\x20Reserved", Class::Hidden),
+            (&partition, "UDISKS_IGNORE=1", Class::Hidden),
+        ] {
+            assert_eq!(
+                Device::new(facts(devpath, properties)).class(),
+                class,
+                "{devpath} {properties}"
+            );
+        }
+    }
+
+    #[test]
+    fn what_is_built_on_a_disk_shares_its_standing() {
+        let built = |name: &str, properties| Facts {
+            lower: vec!["sdb1".into()],
+            ..facts(&format!("virtual/block/{name}"), properties)
+        };
+        let mut inventory = Inventory::default();
+        for device in [
+            facts(&format!("{USB}/sdb1"), ""),
+            built("dm-0", "DM_UUID=CRYPT-LUKS2-x"),
+            built("dm-1", "DM_UUID=LVM-x"),
+            built("md127", ""),
+        ] {
+            inventory.insert(Arc::new(device));
+        }
+        let classes = |inventory: &Inventory| {
+            ["sdb1", "dm-0", "dm-1", "md127"].map(|name| inventory.device(name).unwrap().class())
+        };
+        assert_eq!(
+            classes(&inventory),
+            [Class::External, Class::External, Class::Virtual, Class::External]
+        );
+        inventory.replace_surroundings(Surroundings {
+            system_disks: Arc::new(["sdb".into()].into()),
+            ..Surroundings::default()
+        });
+        assert_eq!(
+            classes(&inventory),
+            [Class::System, Class::Virtual, Class::Virtual, Class::Virtual]
+        );
+    }
+
+    #[test]
+    fn only_a_lone_filesystem_can_be_mounted() {
+        for (properties, can) in [
+            ("ID_FS_USAGE=filesystem,ID_FS_TYPE=ext4", true),
+            ("ID_FS_USAGE=filesystem,ID_FS_TYPE=ext4,ID_PART_TABLE_TYPE=dos", false),
+            ("ID_FS_USAGE=filesystem,ID_FS_TYPE=exfat,ID_PART_TABLE_TYPE=dos", true),
+            ("ID_FS_USAGE=filesystem,ID_FS_TYPE=vfat,ID_PART_TABLE_TYPE=gpt", false),
+            ("ID_FS_USAGE=other,ID_FS_TYPE=swap", false),
+            ("ID_FS_USAGE=raid,ID_FS_TYPE=LVM2_member", false),
+            ("ID_FS_USAGE=filesystem,ID_FS_TYPE=zfs_member", false),
+        ] {
+            assert_eq!(
+                Device::new(facts(USB, properties)).obstacle().is_none(),
+                can,
+                "{properties}"
+            );
+        }
+        let hybrid = Facts {
+            partitions_on_disk: 2,
+            ..facts(USB, "ID_FS_USAGE=filesystem,ID_FS_TYPE=iso9660")
+        };
+        assert_eq!(Device::new(hybrid).obstacle(), Some(Obstacle::Partitioned));
     }
 }

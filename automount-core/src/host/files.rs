@@ -14,10 +14,15 @@ pub(crate) fn open(path: &Path) -> Result<File> {
 }
 
 pub(crate) fn read_limited(file: File, path: &Path, most_mib: u64) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    file.take((most_mib << 20) + 1)
-        .read_to_end(&mut bytes)
-        .cannot(|| format!("read {}", shown(path)))?;
+    // All at once, since growing by doubling would overshoot the limit. Pages that stay unused cost nothing.
+    let most = (most_mib << 20) + 1;
+    let expected = file
+        .metadata()
+        .ok()
+        .filter(Metadata::is_file)
+        .map_or(most, |meta| most.min(meta.len() + 1));
+    let mut bytes = Vec::with_capacity(expected as usize);
+    file.take(most).read_to_end(&mut bytes).cannot(|| format!("read {}", shown(path)))?;
     check_size(&bytes, most_mib).map_err(|error| error.during(shown(path)))?;
     Ok(bytes)
 }

@@ -225,9 +225,13 @@ fn missing_tools(rules: &[&Rule]) -> Vec<Problem> {
         ),
         (true, "losetup", Severity::Warning, "to attach images"),
         (
-            rules.iter().any(|rule| rule.unlock.is_some()),
+            true,
             "cryptsetup",
-            Severity::Error,
+            if rules.iter().any(|rule| rule.unlock.is_some()) {
+                Severity::Error
+            } else {
+                Severity::Warning
+            },
             "for `unlock`",
         ),
         (rules.iter().any(|rule| rule.assemble), "mdadm", Severity::Error, "for `assemble`"),

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use super::departure::Depth;
 use super::presence::opens;
-use super::volume::{Stage, Volume};
+use super::volume::{Presence, Stage, Volume};
 use super::{Done, Machine, Operation, Progress, Work};
 use crate::device::Obstacle;
 use crate::error::{Error, ErrorKind, Result};
@@ -34,6 +35,9 @@ impl Volume {
 
 impl Machine {
     pub(super) fn arrive(&mut self, volume: &mut Volume) -> Progress {
+        if volume.live.must_retreat {
+            return self.retreat(volume);
+        }
         if volume.stage == Stage::Done {
             return Progress::AtRest;
         }
@@ -50,7 +54,7 @@ impl Machine {
             Stage::Insert => {
                 self.emit(Self::event(EventKind::Inserted, volume));
                 volume.enqueue(Hook::OnInsert);
-                volume.stage = Stage::Open;
+                (volume.stage, volume.owes_removal) = (Stage::Open, true);
                 Progress::Moved
             }
             Stage::Open
@@ -98,7 +102,8 @@ impl Machine {
     /// A failure of the check, the mount or the opening. A lock and missing members are only reasons to wait.
     pub(super) fn on_setback(&mut self, volume: &mut Volume, error: Error) {
         match error.kind() {
-            _ if volume.is_gone() || self.is_stopping => {}
+            // It is tried again if the partition comes back, or at the next start.
+            _ if volume.presence != Presence::Here || self.is_stopping => {}
             // Whoever holds the lock may be formatting the disk, so it is read again before the next try.
             ErrorKind::Locked if !volume.is_by_hand => {
                 self.emit(Self::event(EventKind::Waiting, volume).saying(&error));
@@ -117,6 +122,9 @@ impl Machine {
     /// Stops the arrival and runs `on_error`.
     pub(super) fn fail(&mut self, volume: &mut Volume, error: Error) {
         volume.queue.retain(|(hook, _)| !hook.is_arriving());
+        volume.live.must_retreat = matches!(volume.stage, Stage::Check | Stage::Mount)
+            && !volume.is_announced
+            && self.rests_on_our_work(volume);
         (volume.stage, volume.live.attempt, volume.live.custom_mount) = (Stage::Done, None, None);
         self.report_failure(volume, error);
         if !volume.queue.iter().any(|(hook, _)| *hook == Hook::OnError) {
@@ -196,6 +204,26 @@ impl Machine {
         }
     }
 
+    /// Whether we unlocked, assembled or attached what it is on, or it has some of several mounts.
+    fn rests_on_our_work(&self, volume: &Volume) -> bool {
+        volume.mounts_made > 0 || self.inventory.requested.contains(&volume.facts.medium())
+    }
+
+    fn retreat(&mut self, volume: &mut Volume) -> Progress {
+        let (stack, _) = self.whole_stack(&volume.facts);
+        if volume.live.is_departing
+            || stack
+                .iter()
+                .filter_map(|facts| self.volume_named(facts.kernel_name()))
+                .any(|other| other.live.is_departing)
+        {
+            return Progress::Blocked;
+        }
+        (volume.live.must_retreat, volume.live.has_retreated) = (false, true);
+        self.depart_by_rule(volume, Depth::Unmount);
+        Progress::Moved
+    }
+
     /// Ejecting takes the whole disk, so it waits for every other volume on it.
     fn eject_by_rule(&mut self, volume: &mut Volume) -> Progress {
         if !volume.live.rule.eject || volume.is_by_hand || volume.error.is_some() {
@@ -207,8 +235,9 @@ impl Machine {
         if volume.live.steps.iter().any(|live| live.step.0 == Hook::OnMount) {
             return Progress::Busy;
         }
-        if others.iter().any(|other| other.is_arriving() && self.may_take(&other.facts))
-            || stack.iter().any(|facts| facts.is_unprobed)
+        if others.iter().any(|other| {
+            other.live.is_departing || (other.is_arriving() && self.may_take(&other.facts))
+        }) || stack.iter().any(|facts| facts.is_unprobed)
         {
             return Progress::Blocked;
         }
@@ -233,7 +262,7 @@ impl Machine {
                 return Progress::Blocked;
             }
         }
-        self.depart_by_rule(volume);
+        self.depart_by_rule(volume, Depth::Eject);
         Progress::Moved
     }
 }

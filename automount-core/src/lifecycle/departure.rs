@@ -46,8 +46,8 @@ pub(super) struct Departure {
 #[derive(Debug, Clone, Copy)]
 enum Asker {
     Request(RequestId),
-    /// The rule of this volume, which has yet to have its plan made.
-    Rule(VolumeId, bool),
+    /// The rule of this volume, and how deep to go until the plan has been made.
+    Rule(VolumeId, Option<Depth>),
 }
 
 impl Machine {
@@ -76,10 +76,10 @@ impl Machine {
     }
 
     /// The plan is made a moment later, once the volume is back among the others.
-    pub(super) fn depart_by_rule(&mut self, volume: &mut Volume) {
+    pub(super) fn depart_by_rule(&mut self, volume: &mut Volume, depth: Depth) {
         volume.live.is_departing = true;
         let departure = Departure {
-            asker: Asker::Rule(volume.id, false),
+            asker: Asker::Rule(volume.id, Some(depth)),
             force: false,
             moves: VecDeque::new(),
             members: vec![volume.id],
@@ -248,7 +248,7 @@ impl Machine {
             }
             let is_over = departure.failure.is_some()
                 || (departure.moves.is_empty()
-                    && !matches!(departure.asker, Asker::Rule(_, false)));
+                    && !matches!(departure.asker, Asker::Rule(_, Some(_))));
             if is_over {
                 self.conclude(departure);
                 has_moved = true;
@@ -261,18 +261,15 @@ impl Machine {
 
     /// Says whether there may be more to do right now.
     fn make_move(&mut self, id: u64, departure: &mut Departure) -> bool {
-        if let Asker::Rule(asker, false) = departure.asker {
-            departure.asker = Asker::Rule(asker, true);
-            let is_covered = self.departures.values().any(|other| {
-                !matches!(other.asker, Asker::Rule(_, false)) && other.members.contains(&asker)
-            });
+        if let Asker::Rule(asker, Some(depth)) = departure.asker {
+            departure.asker = Asker::Rule(asker, None);
             match self
                 .volumes
                 .get(&asker)
-                .filter(|volume| !volume.is_gone() && !is_covered)
+                .filter(|volume| !volume.is_gone())
                 .map(|volume| Arc::clone(&volume.facts))
             {
-                Some(facts) => match self.plan(None, &facts, Depth::Eject, false) {
+                Some(facts) => match self.plan(None, &facts, depth, false) {
                     Ok(plan) => (departure.moves, departure.members) = plan,
                     Err(error) => departure.failure = Some(error),
                 },

@@ -218,9 +218,9 @@ impl Machine {
             let event = Event::new(EventKind::Attached, &Device::new(facts.to_disk()), None)
                 .saying(shown(&attachment.image));
             self.inventory.requested.insert(facts.medium());
-            self.scope
-                .iter_mut()
-                .for_each(|names| drop(names.insert(facts.disk_name().to_owned())));
+            if let Some(names) = &mut self.scope {
+                names.insert(facts.disk_name().to_owned());
+            }
             self.has_changed = true;
             self.emit(event);
         }

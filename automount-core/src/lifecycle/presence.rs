@@ -140,16 +140,20 @@ impl Machine {
         self.release_attachment(medium);
     }
 
-    /// The kernel cannot read a table again while a partition is in use, so then it is a yank, and else it may be either.
+    /// The partition is missing from a medium that is still there. The kernel cannot read a table again while a
+    /// partition is in use, so then it is a yank, and else it may be either.
+    pub(super) fn miss(&mut self, volume: &mut Volume) {
+        let is_opened = volume.layer.is_some() && volume.stage > Stage::Open;
+        if is_opened || volume.is_announced || volume.made_mounts().next().is_some() {
+            self.lose(volume);
+        } else {
+            volume.presence = Presence::Dormant;
+        }
+    }
+
     fn lose_partition(&mut self, name: &str) {
         if let Some(id) = self.by_name.get(name).copied() {
-            self.with_volume(id, |machine, volume| {
-                if volume.mounts.is_empty() && volume.layer.is_none() && !volume.is_announced {
-                    volume.presence = Presence::Dormant;
-                } else {
-                    machine.lose(volume);
-                }
-            });
+            self.with_volume(id, Self::miss);
         }
         self.forget_device(name);
     }
@@ -180,9 +184,13 @@ impl Machine {
             return self.with_volume(id, |machine, volume| machine.update(volume, facts));
         }
         if self.is_stopping
-            || !self.may_take(&facts)
+            || !self.is_in_scope(&facts)
             || facts.lower.iter().any(|lower| self.unprobed.contains(lower))
         {
+            return;
+        }
+        // A mapping that has lost its disk lingers until it is closed.
+        if !facts.lower.is_empty() && self.hands_off.contains(&facts.medium()) {
             return;
         }
         let is_fresh = self.fresh.remove(name);
@@ -194,11 +202,11 @@ impl Machine {
         let is_hands_off = self.is_hands_off(&facts);
         let id = self.adopt(&device, rule, verdict.inherits);
         self.with_volume(id, |machine, volume| {
-            volume.owes_removal = !is_hands_off;
             // Whether the steps of a mount that was there before us have run, nobody can say; so they do not run.
             match machine.foreign_mounts(volume).first().filter(|_| !is_fresh) {
                 Some(path) => {
-                    (volume.is_announced, volume.mount_point) = (true, Some(path.clone()))
+                    (volume.is_announced, volume.mount_point, volume.owes_removal) =
+                        (true, Some(path.clone()), !is_hands_off)
                 }
                 None if is_hands_off => {
                     volume.note =

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::volume::{Presence, Stage, Volume, VolumeId};
+use super::volume::{Presence, Stage, Volume, VolumeId, idle_rule};
 use super::{Caller, Machine};
 use crate::report::{Status, StepResult, VolumeState, VolumeStatus};
 use crate::text::printable;
@@ -35,6 +35,7 @@ impl Volume {
                 VolumeState::Working
             }
             _ if self.was_ejected => VolumeState::Ejected,
+            _ if self.live.has_retreated => VolumeState::Failed,
             Presence::Gone | Presence::Dormant => VolumeState::Removed,
             _ if self.error.is_some() => VolumeState::Failed,
             _ if self.stage == Stage::Eject => VolumeState::Working,
@@ -119,9 +120,18 @@ impl Machine {
         names: &BTreeSet<String>,
         caller: &Caller,
     ) -> Vec<VolumeStatus> {
-        let volumes = names.iter().filter_map(|name| self.volume_named(name));
-        volumes
-            .map(|volume| self.as_seen_by(caller, volume.owner, self.status_of(volume)))
+        let unruled = |name: &str| {
+            let device = self.inventory.device(name)?;
+            let mut volume =
+                Volume::new(0, &device, idle_rule(), String::new(), self.now.unix_seconds);
+            (volume.mount_point, volume.is_announced) =
+                (device.mount_points().first().cloned(), true);
+            Some(volume.stored_status())
+        };
+        let ruled = |volume: &Volume| self.as_seen_by(caller, volume.owner, self.status_of(volume));
+        names
+            .iter()
+            .filter_map(|name| self.volume_named(name).map(ruled).or_else(|| unruled(name)))
             .collect()
     }
 

@@ -209,11 +209,7 @@ impl Machine {
             self.hands_off.extend(self.is_present(&medium).then_some(medium));
             self.lose(volume);
         } else if !is_left(volume.name()) {
-            if volume.mounts.is_empty() && volume.layer.is_none() {
-                volume.presence = Presence::Dormant
-            } else {
-                self.lose(volume)
-            }
+            self.miss(volume);
         } else if volume
             .beneath
             .iter()

@@ -158,6 +158,9 @@ pub(super) struct Live {
     pub eject_deadline: Option<Duration>,
     pub failed_cleanups: u32,
     pub must_kill_strays: bool,
+    /// It could not be mounted, so what we built beneath it is of no use and has yet to come down.
+    pub must_retreat: bool,
+    pub has_retreated: bool,
     /// It was a mounted partition of a card, which kept the kernel from looking at the next card.
     pub blocks_rereading: bool,
 }
@@ -200,6 +203,8 @@ impl Live {
             eject_deadline: None,
             failed_cleanups: 0,
             must_kill_strays: false,
+            must_retreat: false,
+            has_retreated: false,
             blocks_rereading: false,
         }
     }
@@ -277,6 +282,7 @@ impl Volume {
     pub(super) fn restart_at(&mut self, stage: Stage) {
         (self.stage, self.error, self.note, self.was_ejected, self.is_by_hand) =
             (stage, None, None, false, false);
+        (self.live.must_retreat, self.live.has_retreated) = (false, false);
         (self.mounts_made, self.live.attempt, self.live.is_waiting, self.live.eject_deadline) =
             (0, None, false, None);
     }

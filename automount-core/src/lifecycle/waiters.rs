@@ -131,6 +131,7 @@ impl Machine {
             Until::Settled(Some(names)) => (names, |_| true),
             Until::Mounted(names) => (names, |volume| {
                 volume.stage <= Stage::Mount
+                    || volume.live.must_retreat
                     || volume.live.operation.is_some() && !volume.is_announced
             }),
         };

@@ -19,7 +19,6 @@ pub struct MountRequest {
     pub(crate) path: PathBuf,
     pub(crate) fs_type: String,
     pub(crate) options: Vec<String>,
-    /// Those of `options` that the config asked for, for a mounter that has defaults of its own.
     pub(crate) chosen_options: Vec<String>,
     pub(crate) notes: Vec<String>,
     /// No link is followed below this directory, where names may come from a medium.
@@ -42,6 +41,11 @@ impl MountRequest {
     /// The type, as blkid or the rule names it.
     pub fn fs_type(&self) -> &str {
         &self.fs_type
+    }
+
+    /// Those of the options that the config asked for, for a mounter that has defaults of its own.
+    pub fn chosen_options(&self) -> &[String] {
+        &self.chosen_options
     }
 
     /// All options, with overridden ones taken out.

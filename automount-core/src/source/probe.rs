@@ -48,7 +48,17 @@ pub(super) fn probe(sysfs: &Sysfs, facts: &mut Facts, cancel: &Cancel) {
         let is_still_there =
             attribute::<u64>(&sysfs.directory(&facts.devpath), "size").is_some_and(|size| size > 0);
         if is_still_there && !cancel.is_cancelled() {
-            log::warn!("{}: cannot tell what it holds, so it is left alone: {error}", facts.node);
+            // A container or a hypervisor often keeps the system's own disk closed, which matters to no rule.
+            let level = if Device::new(facts.clone()).is_system() {
+                log::Level::Debug
+            } else {
+                log::Level::Warn
+            };
+            log::log!(
+                level,
+                "{}: cannot tell what it holds, so it is left alone: {error}",
+                facts.node
+            );
         }
     }
     if facts.property("ID_MODEL").is_none() {

@@ -127,7 +127,8 @@ proptest! {
             prop_assert!(!text.contains(|c: char| c == '/' || c.is_control()));
         }
         prop_assert_eq!(Path::new(&argv[3]).components().count(), 4);
-        prop_assert!(!argv[4].as_bytes().iter().any(|byte| b"$`'\";|&<>(){}*\\\n".contains(byte)));
+        let syntax = b"$`'\";|&<>(){}*\\\n";
+        prop_assert!(!argv[4].as_bytes().iter().any(|byte| syntax.contains(byte)));
     }
 
     #[test]

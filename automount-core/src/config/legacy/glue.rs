@@ -8,13 +8,14 @@ use super::script::{PLAIN_SHELL, Script};
 use super::{idle_rule, rule_name};
 use crate::config::diagnostic::Spot;
 use crate::config::{Draft, Fault, Source};
+use crate::device::Device;
 use crate::rules::{Condition, DEFAULT_RULE, Entry, Field, Hook, Matcher, Mount, Rule};
 use crate::template::Variable;
 use crate::text::{Glob, suggestion};
 
 const TEXT_KEYS: [(&str, Field); 4] = [
-    ("label", Field::Label),
     ("uuid", Field::Uuid),
+    ("label", Field::Label),
     ("type", Field::FsType),
     ("usage", Field::Usage),
 ];
@@ -160,16 +161,14 @@ fn filter(assignments: Vec<Assignment>) -> Result<Matcher, Fault> {
     {
         conditions.push(Condition::text(field, vec![Glob::quote(&word.text)]).spot(&word.span)?);
     }
-    // Of two spellings of one key, the one that comes later in the file wins.
-    let mut flags: Vec<(&Word, &str)> = FLAG_KEYS
-        .into_iter()
-        .filter_map(|(theirs, ours)| Some((keys.one(theirs)?, ours)))
-        .collect();
-    flags.sort_by_key(|(word, _)| word.span.start);
-    for (ours, word) in
-        flags.into_iter().map(|(word, ours)| (ours, word)).collect::<BTreeMap<_, _>>()
-    {
-        conditions.push(Condition::flag(ours, boolean(word)?).spot(&word.span)?);
+    for (ours, _) in Device::FLAGS {
+        let spellings = FLAG_KEYS
+            .into_iter()
+            .filter(|(_, key)| *key == ours)
+            .filter_map(|(theirs, _)| keys.one(theirs));
+        if let Some(word) = spellings.max_by_key(|word| word.span.start) {
+            conditions.push(Condition::flag(ours, boolean(word)?).spot(&word.span)?);
+        }
     }
     Ok(Matcher(conditions))
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::Texts;
-use super::value::{Many, NoTable, One, Text, Value};
+use super::value::{CURE_FOLLOWS, Many, NoTable, One, Text, Value};
 use crate::error::{Error, Result};
 use crate::rules::{
     Deed, Hook, KeySource, Matcher, Mount, Owner, Rule, Step, Urgency, parse_options,
@@ -158,11 +158,11 @@ pub(super) struct UnlockTable {
 struct Unlock(Option<KeySource>);
 
 impl TryFrom<Many<KeySource>> for Unlock {
-    type Error = &'static str;
+    type Error = String;
 
     fn try_from(mut keys: Many<KeySource>) -> Result<Self, Self::Error> {
         if keys.is_list {
-            Err("`unlock` takes one table, not a list")
+            Err(format!("`unlock` takes one table, not a list{CURE_FOLLOWS}remove the brackets"))
         } else {
             Ok(Self(keys.items.pop()))
         }

@@ -89,7 +89,8 @@ fn run_helper(
     if helper == "ntfs-3g" && !options.contains(&"windows_names") {
         options.push("windows_names");
     }
-    let tool = Tool::new(helper)?.args(["-o", &options.join(",")]).args([device.node(), directory]);
+    let tool =
+        Tool::new(helper)?.args(["-o", &options.join(",")]).args([&attempt.source(), directory]);
     let outcome = tool.timeout(Some(TIMEOUT)).cancelled_by(cancel).outside_our_service().output();
     let output = outcome
         .and_then(|output| if output.status.success() { Ok(output) } else { Err(output.failure()) })

@@ -53,10 +53,18 @@ pub(super) fn check(device: &Device, cancel: &Cancel) -> Result<()> {
     if output.status.success() || has_log_to_replay {
         return Ok(());
     }
+    // A mapping is closed again after this failure, so its node would be no help.
+    let cure =
+        match device.backing_devices().next().filter(|_| device.property("DM_NAME").is_some()) {
+            Some(lower) => {
+                format!("open /dev/{lower} with cryptsetup, and run {program} on it by hand")
+            }
+            None => format!("run {program} on {} by hand", shown(device.node())),
+        };
     Err(output
         .failure()
         .during("the filesystem has damage that cannot be repaired unattended")
-        .with_cure(format!("run {program} on {} by hand", shown(device.node()))))
+        .with_cure(cure))
 }
 
 pub(super) fn unlock(device: &Device, name: &str, key: &Key) -> Result<()> {

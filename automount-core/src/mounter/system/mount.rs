@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
@@ -119,6 +119,15 @@ impl Attempt<'_> {
         self.options.iter().any(|option| option == "ro")
     }
 
+    /// A mapping goes by its own name in the table of mounts, as it does with mount(8).
+    pub(super) fn source(&self) -> PathBuf {
+        let device = self.request.device();
+        let named = device.property("DM_NAME").map(|name| Path::new("/dev/mapper").join(name));
+        named
+            .filter(|link| link.canonicalize().is_ok_and(|node| node == device.node()))
+            .unwrap_or_else(|| device.node().to_owned())
+    }
+
     fn with_kernel(&self, driver: &str) -> rustix::io::Result<Note> {
         if driver == "ntfs3" && !self.is_read_only() && is_hibernated(self.request.device().node())
         {
@@ -155,13 +164,7 @@ impl Attempt<'_> {
         let flags = all.iter().map(|option| flag(option)).collect();
         all.retain(|option| !options::is_generic(option));
         let data = CString::new(all.join(",")).map_err(|_| Errno::INVAL)?;
-        mount::mount(
-            self.request.device().node(),
-            self.point.descriptor_path(),
-            driver,
-            flags,
-            data.as_c_str(),
-        )
+        mount::mount(self.source(), self.point.descriptor_path(), driver, flags, data.as_c_str())
     }
 
     fn explain(&self, errno: Errno) -> Error {

@@ -1,0 +1,118 @@
+PREFIX ?= /usr/local
+DESTDIR ?=
+CARGO ?= cargo
+FUZZ_SECONDS ?= 180
+
+BUILD_PACKAGES = gcc libc6-dev pkg-config libudev-dev
+DEMO_PACKAGES = e2fsprogs mount util-linux
+TEST_PACKAGES = btrfs-progs exfat-fuse exfatprogs fdisk gir1.2-umockdev-1.0 ntfs-3g procps python3-gi strace umockdev xfsprogs
+
+# `sudo make install` finds what `make` has built, even though root may have no cargo.
+SOURCES = Cargo.lock docs/configuration.md $(shell find Cargo.toml automount-* xtask -name '*.rs' -o -name '*.toml')
+RELEASE = target/release/.built
+DIST = automount-daemon/dist
+ROOT = $(DESTDIR)$(PREFIX)
+WITH_PREFIX = sed 's|/usr/\(bin\|share\)/|$(PREFIX)/\1/|'
+
+.PHONY: all demo test test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz schema
+
+all: $(RELEASE)
+
+$(RELEASE): $(SOURCES)
+	@scripts/need $(BUILD_PACKAGES)
+	$(CARGO) build --locked --release
+	rm -rf target/share
+	$(CARGO) run --locked --quiet -p xtask -- target/share
+	@touch $@
+
+minimal:
+	$(CARGO) build --locked --release --no-default-features --target-dir target/minimal
+
+demo:
+	@scripts/need $(BUILD_PACKAGES) $(DEMO_PACKAGES)
+	$(CARGO) build --locked $$(pkg-config libudev 2>/dev/null || echo --no-default-features)
+	@scripts/demo target/debug
+
+test:
+	@scripts/need $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(TEST_PACKAGES)
+	$(CARGO) build --locked
+	$(CARGO) test --locked --workspace --exclude automount-vm-tests --exclude automount-benches
+	$(CARGO) test --locked -p automount-core --no-default-features --doc
+	for example in custom_rules own_mounter follow_events test_your_rules; do \
+		$(CARGO) run --locked --quiet -p automount-core --no-default-features --example $$example || exit; \
+	done
+
+# SAMPLES is a folder of configs and records that other people have published.
+test-samples:
+	$(CARGO) build --locked
+	AUTOMOUNT_SAMPLES=$(abspath $(SAMPLES)) $(CARGO) test --locked -p automount-tests --test offline -- --ignored
+
+test-vm: deb minimal
+	@scripts/need $$(cat vm-tests/packages.txt)
+	$(CARGO) test --locked -p automount-vm-tests -- --test-threads 2
+
+test-install: deb
+	@scripts/need git $(DEMO_PACKAGES)
+	scripts/test-install
+
+test-clean-root:
+	@scripts/need git mmdebstrap
+	scripts/test-clean-root
+
+lint:
+	@scripts/need $(BUILD_PACKAGES)
+	$(CARGO) fmt --all --check
+	$(CARGO) fmt --manifest-path fuzz/Cargo.toml --check
+	$(CARGO) check --locked --workspace
+	$(CARGO) clippy --locked --workspace --all-targets --all-features -- -D warnings
+	$(CARGO) clippy --locked --no-default-features -- -D warnings
+	$(CARGO) clippy --locked --manifest-path fuzz/Cargo.toml --no-default-features --target-dir target/fuzz -- -D warnings
+	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --no-deps
+
+install: $(RELEASE)
+	install -Dm755 -t $(ROOT)/bin target/release/automountctl target/release/automountd
+	cd target/share && find . -type f -exec install -Dm644 {} $(abspath $(ROOT))/share/{} \;
+	install -Dm644 -t $(ROOT)/share/automount automount-core/config.schema.json
+	install -Dm644 -t $(ROOT)/share/doc/automount README.md docs/*.md
+	install -d $(ROOT)/lib/systemd/system $(ROOT)/lib/systemd/user $(ROOT)/share/automount/openrc
+	$(WITH_PREFIX) $(DIST)/automountd.service | install -m644 /dev/stdin $(ROOT)/lib/systemd/system/automountd.service
+	$(WITH_PREFIX) $(DIST)/automountd.user.service | install -m644 /dev/stdin $(ROOT)/lib/systemd/user/automountd.service
+	$(WITH_PREFIX) $(DIST)/automountd.openrc | install -m755 /dev/stdin $(ROOT)/share/automount/openrc/automountd
+	$(WITH_PREFIX) $(DIST)/config.example.toml | install -m644 /dev/stdin $(ROOT)/share/automount/config.example.toml
+
+uninstall:
+	rm -f $(ROOT)/bin/automountctl $(ROOT)/bin/automountd $(ROOT)/lib/systemd/*/automountd.service
+	for name in automountctl automountd automount.toml; do \
+		rm -f $(ROOT)/share/man/man?/$$name[.-]* $(ROOT)/share/bash-completion/completions/$$name \
+			$(ROOT)/share/zsh/site-functions/_$$name $(ROOT)/share/fish/vendor_completions.d/$$name.fish; \
+	done
+	rm -rf $(ROOT)/share/automount $(ROOT)/share/doc/automount
+
+deb: $(RELEASE)
+	@scripts/need dpkg-dev
+	$(CARGO) deb --version >/dev/null 2>&1 || $(CARGO) install --locked cargo-deb
+	rm -rf target/stage
+	$(MAKE) --silent install PREFIX=/usr DESTDIR=target/stage
+	mv target/stage/usr/share/zsh/site-functions target/stage/usr/share/zsh/vendor-completions
+	gzip -9nr target/stage/usr/share/man
+	$(CARGO) deb --no-build --no-strip -p automount-daemon
+
+bench: $(RELEASE)
+	$(CARGO) bench --locked -p automount-benches
+
+# ROUNDS and PEERS narrow it down: make bench-peers ROUNDS=30 PEERS=automountd
+bench-peers: $(RELEASE)
+	@scripts/need $$(cat vm-tests/packages.txt)
+	$(CARGO) build --locked --release -p automount-vm-tests --bins
+	target/release/bench-peers $(ROUNDS) $(PEERS)
+
+# Safe Rust needs no sanitizer, so a stable toolchain will do.
+fuzz:
+	@scripts/need g++
+	$(CARGO) fuzz --version >/dev/null 2>&1 || $(CARGO) install --locked cargo-fuzz
+	for target in $(or $(TARGETS),$$($(CARGO) fuzz list)); do \
+		$(CARGO) fuzz run --sanitizer none $$target -- -max_total_time=$(FUZZ_SECONDS) -timeout=5 -dict=fuzz/words.dict || exit; \
+	done
+
+schema:
+	UPDATE_SCHEMA=1 $(CARGO) test --locked -p automount-core --lib the_shipped_schema

@@ -1,0 +1,214 @@
+use super::*;
+
+/// The position, the message and the suggestion on one line.
+pub(super) fn complaint(text: impl AsRef<[u8]>) -> String {
+    let error = Config::parse(text).unwrap_err();
+    assert!(error.suggestion().is_some() && !error.to_string().is_empty(), "{error}");
+    Error::from(error).to_string()
+}
+
+/// Without the comments, which name lines of the original.
+pub(super) fn converted(text: impl AsRef<[u8]>) -> String {
+    let toml = Config::parse(text).unwrap().to_toml();
+    toml.lines()
+        .filter(|line| !line.is_empty() && !line.starts_with('#'))
+        .collect::<Vec<_>>()
+        .join("\n")
+}
+
+#[test]
+fn a_mistake_is_pointed_at_with_its_cure() {
+    for (text, expected) in [
+        (
+            "[[rule]]\nmatch = { lable = 'x' }",
+            "config:2:11: unknown key `lable`; did you mean `label`?",
+        ),
+        (
+            "[[rule]]\nuuid = 'x'",
+            "config:2:1: unknown key `uuid`; put it inside `match = { uuid = … }`",
+        ),
+        ("[[rules]]", "config:1:3: unknown key `rules`; did you mean `rule`?"),
+        ("[rule]", "write [[rule]]"),
+        (
+            "[default]\non_mount = ['true',\n  'echo {uid}']",
+            "config:3:9: unknown placeholder `{uid}`; did you mean `{uuid}`?",
+        ),
+        (
+            "default.on_mount = { run = 'x', user = 'rot' }",
+            "config:1:41: unknown user `rot`; did you mean `root`?",
+        ),
+        ("settings.owner = 'root:no-such-group'", "config:1:24: unknown group"),
+        ("[[rule]]\nmatch.label_regex = 'a('", "config:2:22: bad regex `a(`: unclosed group"),
+        ("[[rule]]\nmatch.uuid = 1234", "integer `1234` does not fit here; write text in quotes"),
+        ("[[rule]]\nmatch.uuid = []", "`uuid` is empty"),
+        ("[[rule]]\nmatch.not = {}", "`not` is empty"),
+        ("[[rule]]\nmatch.any = [{}]", "`any` is empty"),
+        ("[[rule]]\nmatch.parent = {}", "`parent` is empty"),
+        ("[[rule]]\nmatch.min_size = '4 gigs'", "is not a size"),
+        ("[[ignore]]", "would ignore every device"),
+        ("[[rule]]\nname = 'default'", "cannot be named"),
+        ("default.match = {}", "takes neither"),
+        ("default.eject = 'yes'", "write true or false"),
+        ("default.mount = 'backup'", "a table such as { path"),
+        ("default.mount.options = ['uid={label}']", "a placeholder in mount options"),
+        ("default.mount.options = 'bind'", "is not a way to mount"),
+        ("default.mount.path = '{mount_point}/x'", "has no value yet"),
+        ("default.unlock.key_file = 'key'", "relative path"),
+        ("default.unlock = [{}]", "takes one table"),
+        ("default.on_mount = { run = 'a', shell = 'b' }", "exactly one of"),
+        ("default.on_mount = { run = 'a', icon = 'b' }", "belong to a notify step"),
+        ("default.on_mount = { run = 'a', timeout = 'soon' }", "is not a duration"),
+        ("default.on_mount = { run = 'a', if_exists = '../x' }", "is not a path on the volume"),
+        (
+            "default.on_mount = { run = 'a', env.PATH = '{mount_point}' }",
+            "would let it choose what runs",
+        ),
+        ("default.on_mount = { run = ['sh', '-c', 'echo {label}'] }", "inside the script of `sh`"),
+        ("default.on_mount = 'a | b'", "write the step as { shell"),
+        ("settings.source = 'kernal'", "did you mean `kernel`?"),
+        ("settings.mount_root = 'media'", "is relative"),
+        ("settings.options = ['suid']", "for every medium"),
+        ("settings.poll_interval = 0", "below 10ms"),
+        ("settings.owner = “root”", "config:1:18: “ is a typographic quote"),
+        ("settings.dry_run =\u{a0}true", "non-breaking space"),
+        ("[settings]\ndry_run = true\ndry_run = false", "config:3:1: duplicate key"),
+        ("settings.owner = 'root", "config:1:"),
+    ] {
+        assert!(complaint(text).contains(expected), "{text}\n{}", complaint(text));
+    }
+}
+
+#[test]
+fn each_limit_is_refused_by_name() {
+    let nested = |depth| {
+        format!(
+            "[[rule]]\nmatch = {}{{ bus = 'usb' }}{}",
+            "{ not = ".repeat(depth),
+            " }".repeat(depth)
+        )
+    };
+    assert!(Config::parse(nested(30)).is_ok());
+    assert!(Config::parse(format!("default.on_mount = 'echo {0}' # {0}", "[.".repeat(40))).is_ok());
+    for (text, limit) in [
+        ("#".repeat((16 << 20) + 1), "limit of 16 MiB"),
+        (nested(32), "limit of 32 levels"),
+        ("a.".repeat(40) + "a = 1", "limit of 32 levels"),
+        (format!("{{\"rules\": {}", "[".repeat(40)), "limit of 32 levels"),
+        (format!("on added:\nrun {}", "$(".repeat(40)), "limit of 32 levels"),
+        (r"rule = [{ match.label_regex = '\w{999}{999}' }]".into(), "limit of 1 MiB"),
+        (format!("rule = [{{ match.label = '{}' }}]", "[".repeat(5000)), "limit of 4096 bytes"),
+    ] {
+        assert!(complaint(&text).contains(limit), "{limit}");
+    }
+}
+
+const EVERYTHING: &str = r#"[settings]
+mount_root = "/srv/media"
+source = "poll"
+poll_interval = "2s"
+owner = "root:root"
+group = "root"
+options = ["noatime"]
+include_system = true
+dry_run = true
+[[ignore]]
+uuid = ["a", "b"]
+[[rule]]
+name = "all"
+match = { label = "Café*", label_regex = '^\d', min_size = "1000", removable = true, parent = { driver = "uas", attribute = { speed = "5000" } }, not = { bus = "ata" }, any = [{ tag = "a" }, { port = "1-1" }], property = { A = "b" }, attribute = { "queue/rotational" = "1" } }
+unlock = { key_command = "pass show {uuid}" }
+assemble = true
+mount = [{ path = "a/{label|'no name'}", options = ["ro"], fs_type = "ext4", owner = "0", check = true }, {}]
+on_insert = "echo 'a b' {{c}}"
+on_mount = [
+  { shell = 'echo "$A"', env = { A = "{label:raw}" }, user = "root", timeout = "2h", if_exists = "DCIM", wait = false, continue_on_error = true },
+  { notify = "a", summary = "b", icon = "c", urgency = "low", timeout = "never" },
+]
+eject = true
+[default]
+unlock = true
+mount = false"#;
+
+#[test]
+fn every_key_survives_being_printed() {
+    assert_eq!(converted(EVERYTHING), EVERYTHING);
+}
+
+#[test]
+fn a_file_means_the_same_however_it_was_saved() {
+    let glue =
+        "filter café { label = \"Café\" }\nmatch café {\n  post_mount_command = 'a\n  b'\n}\n";
+    let udisksevt = "set shell-command = \"/bin/sh\"\non added:\n  notify \"Café\"\n  run a | b\n";
+    let pautomount = "{\n  \"rules\": [ { \"label\": \"Café\", \"mount\": true } ]\n}\n";
+    for clean in [EVERYTHING, glue, udisksevt, pautomount] {
+        let utf16 = |mark: &str, bytes: fn(u16) -> [u8; 2]| {
+            format!("{mark}{}", clean.replace('\n', "\r\n"))
+                .encode_utf16()
+                .flat_map(bytes)
+                .collect::<Vec<u8>>()
+        };
+        let mut variants = vec![
+            format!("\u{feff}{clean}").into_bytes(),
+            clean.replace('\n', "\r\n").into_bytes(),
+            clean.replace('\n', "\r").into_bytes(),
+            clean.trim_end().into(),
+            format!("\n\n{clean}\n\n").into_bytes(),
+            utf16("\u{feff}", u16::to_le_bytes),
+            utf16("\u{feff}", u16::to_be_bytes),
+            utf16("", u16::to_le_bytes),
+        ];
+        // Inside a quoted script, white space is the script's own.
+        if clean != glue {
+            variants.extend([
+                clean.replace('\n', " \t\n").into_bytes(),
+                clean.replace("\n  ", "\n\t").replace(" = ", "\t=\t").into_bytes(),
+            ]);
+        }
+        for variant in variants {
+            assert_eq!(converted(&variant), converted(clean));
+        }
+        let latin1: Vec<u8> = clean.chars().map(|c| c as u8).collect();
+        let line = clean.lines().position(|line| line.contains('é')).unwrap() + 1;
+        assert!(
+            complaint(&latin1).starts_with(&format!("config:{line}:"))
+                && complaint(&latin1).contains("legacy code page")
+        );
+        assert!(
+            complaint(clean.replace("\"Café", "“Café").replace("Café\"", "Café”"))
+                .contains("typographic quote"),
+            "{clean}"
+        );
+    }
+}
+
+#[test]
+fn check_warns_of_what_cannot_work() {
+    for (text, expected) in [
+        (
+            "rule = [{ match.label = 'A*' }, { match = { label = 'AB', bus = 'usb' } }]",
+            "rule `rule-2`: it can never match: rule `rule-1` comes first",
+        ),
+        ("rule = [{ match = {} }, { match.uuid = 'a' }]", "can never match an external device"),
+        ("ignore = [{ uuid = 'A' }]\nrule = [{ match.uuid = 'a' }]", "the [[ignore]]"),
+        ("rule = [{ match = { min_size = 2, max_size = 1 } }]", "min_size is above max_size"),
+        ("rule = [{ match = { bus = 'usb', not.bus = 'usb' } }]", "`not` rules out"),
+        (
+            "rule = [{ name = 'a', match.bus = 'usb' }, { name = 'a', match.bus = 'mmc' }]",
+            "the same name",
+        ),
+        ("[[rule]]", "has no `match`"),
+        ("default.on_mount = 'no-such-program-anywhere'", "`no-such-program-anywhere` is missing"),
+        ("default.on_insert = 'ls {mount_point}'", "does not exist yet"),
+        ("default.mount.options = 'noatim'", "`noatim` is unknown"),
+        ("default.unlock.key_file = '/etc/passwd'", "readable or writable by others"),
+    ] {
+        let warnings = Config::parse(text).unwrap().check();
+        assert!(warnings.iter().any(|warning| warning.contains(expected)), "{text}\n{warnings:?}");
+    }
+    assert_eq!(
+        Config::parse("rule = [{ match.label = 'AB', on_mount = 'ls' }, { match.label = 'A*' }]")
+            .unwrap()
+            .check(),
+        [""; 0]
+    );
+}

@@ -1,0 +1,211 @@
+//! The lifecycle's promises, one story each; `any_order` holds them for every story.
+
+mod any_order;
+mod world;
+
+use self::world::World;
+use super::{Command, Input};
+use crate::ErrorKind;
+
+/// Each step is its hook's name and the volume's UUID.
+fn rule(actions: &str) -> String {
+    let step = |hook: &str| format!("'{hook} {{uuid}}'");
+    let hooks = ["on_insert", "before_unmount", "on_unmount", "on_remove", "on_error"]
+        .map(|hook| format!("{hook} = {}\n", step(hook)))
+        .concat();
+    format!(
+        "[[rule]]\nmatch.partition = true\n{hooks}on_mount = [{}, {}]\n{actions}",
+        step("first"),
+        step("second")
+    )
+}
+
+const ENCRYPTED: &str =
+    "unlock.key_file = '/key'\nmount = { path = '/media/backup', check = true }\neject = true";
+
+#[test]
+fn the_backup_story_runs_in_order() {
+    let mut world = World::new(&rule(ENCRYPTED));
+    world.plug("sdb", &["luks"]);
+    let story = [
+        "on_insert u1-1",
+        "unlock sdb1",
+        "check dm-2",
+        "mount dm-2 /media/backup",
+        "first u2",
+        "second u2",
+        "before_unmount u2",
+        "unmount /media/backup",
+        "on_unmount u2",
+        "lock sdb1",
+        "eject sdb",
+        "on_remove u1-1",
+    ];
+    assert_eq!(world.settle(), story);
+}
+
+#[test]
+fn a_yank_takes_the_stack_down_in_order_with_or_without_a_crash() {
+    for crashes in [false, true] {
+        let mut world = World::new(&rule(ENCRYPTED));
+        world.plug("sdb", &["luks"]);
+        world.run_until("first");
+        world.log.clear();
+        if crashes {
+            world.crash(false, |world| world.yank("sdb"))
+        } else {
+            world.yank("sdb")
+        }
+        assert_eq!(
+            world.settle(),
+            ["detach /media/backup", "lock sdb1", "on_error u2", "on_unmount u2", "on_remove u1-1"]
+        );
+    }
+}
+
+#[test]
+fn a_volume_that_cannot_be_mounted_is_locked_again() {
+    let mut world = World::new(&rule(ENCRYPTED));
+    world.plug("sdb", &["luks"]);
+    world.run_until("check");
+    world.log.clear();
+    world.finish(0, false);
+    assert_eq!(world.settle(), ["on_error u2", "lock sdb1"]);
+}
+
+#[test]
+fn a_failure_stops_the_sequence_and_the_eject() {
+    for failing in ["on_insert", "mount", "first"] {
+        let mut world = World::new(&rule("eject = true"));
+        world.plug("sdb", &["A"]);
+        world.run_until(failing);
+        world.log.clear();
+        world.finish(0, false);
+        assert_eq!(world.settle(), ["on_error u1-1"]);
+    }
+}
+
+#[test]
+fn an_eject_waits_for_every_partition_even_one_that_is_announced_late() {
+    let mut world =
+        World::new("[[rule]]\nmatch.usage = 'filesystem'\non_mount = 'step {label}'\neject = true");
+    let mut devices = world.disk("sdb", &["A", "B"]);
+    let late = devices.pop().unwrap();
+    devices.into_iter().for_each(|facts| world.add(facts));
+    assert_eq!(world.settle(), ["mount sdb1 /media/A", "step A"]);
+    world.add(late);
+    assert_eq!(
+        world.settle(),
+        ["mount sdb2 /media/B", "step B", "unmount /media/A", "unmount /media/B", "eject sdb"]
+    );
+
+    world.disk("sdc", &["C", "never"]).into_iter().take(2).for_each(|facts| world.add(facts));
+    world.settle();
+    world.pass_time(5);
+    assert_eq!(world.settle(), ["unmount /media/C", "eject sdc"]);
+}
+
+#[test]
+fn a_player_is_ejected_once_and_a_partitioned_disk_is_not_ejected_for_being_unmountable() {
+    let mut world = World::new("[default]\nmount = false\neject = true");
+    world.plug("sdb", &["PLAYER"]);
+    assert_eq!(world.settle(), ["eject sdb"]);
+
+    let mut world = World::new("[default]\non_mount = 'step'\neject = true");
+    world.plug("sdb", &["CAMERA"]);
+    world.run_until("step");
+    assert_eq!(world.log, ["mount sdb1 /media/CAMERA", "step"]);
+}
+
+#[test]
+fn a_swapped_card_waits_for_the_old_one_and_gets_its_name() {
+    let mut world = World::new("");
+    world.plug("sdb", &["CARD"]);
+    world.settle();
+    world.plug("sdb", &["CARD"]);
+    assert_eq!(world.settle(), ["detach /media/CARD", "mount sdb1 /media/CARD"]);
+}
+
+#[test]
+fn unmounting_one_partition_keeps_hands_off_the_whole_medium() {
+    let mut world = World::new("");
+    let mut devices = world.disk("sdb", &["A", "B"]);
+    let late = devices.pop().unwrap();
+    devices.into_iter().for_each(|facts| world.add(facts));
+    world.settle();
+    world.mounts.clear();
+    world.show_mounts();
+    world.add(late);
+    assert_eq!(world.settle(), ["unmount /media/A"]);
+    assert!(world.directories.is_empty());
+}
+
+#[test]
+fn a_mirror_goes_on_without_one_member_and_comes_down_with_the_last() {
+    let mut world =
+        World::new("[[rule]]\nmatch.usage = 'raid'\nassemble = true\nmount.path = 'raid'");
+    world.plug("sdb", &["raid"]);
+    world.plug("sdc", &["raid"]);
+    let array =
+        world.built_on("md", &["sdb1", "sdc1"], &[("MD_LEVEL", "raid1"), ("MD_DEVICES", "2")]);
+    world.add(array);
+    assert_eq!(world.settle(), ["assemble 1", "mount md3 /media/raid", "assemble 2"]);
+    world.yank("sdb");
+    assert_eq!(world.settle(), [""; 0]);
+    world.yank("sdc");
+    assert_eq!(world.settle(), ["detach /media/raid", "stop sdc1"]);
+}
+
+#[test]
+fn a_hold_puts_arrivals_off_until_it_is_withdrawn() {
+    let mut world = World::new("");
+    let hold = world.command(Command::Inhibit { device: None });
+    world.plug("sdb", &["A"]);
+    assert_eq!(world.settle(), [""; 0]);
+    world.input(Input::Withdrawn(hold));
+    assert_eq!(world.settle(), ["mount sdb1 /media/A"]);
+}
+
+#[test]
+fn a_volume_that_is_pulled_during_its_eject_is_not_called_safe() {
+    let mut world = World::new(&rule(""));
+    world.plug("sdb", &["A"]);
+    world.settle();
+    world.command(Command::Eject { device: "sdb1".into(), force: false });
+    world.yank("sdb");
+    world.settle();
+    assert_eq!(world.replies[0].as_ref().unwrap_err().kind(), ErrorKind::Cancelled);
+    assert!(world.mounts.is_empty());
+}
+
+#[test]
+fn a_volume_cannot_be_mounted_inside_another() {
+    let mut world = World::new("[[rule]]\nmatch.label = 'mine'\nmount.path = 'usb/{name}'");
+    world.plug("sdb", &["usb"]);
+    world.plug("sdc", &["mine"]);
+    assert_eq!(world.settle(), ["mount sdb1 /media/usb"]);
+}
+
+/// Every released version of the journal stays here, and must always load.
+#[test]
+fn a_version_1_journal_is_picked_up() {
+    let mut world = World::new(&rule(ENCRYPTED));
+    world.journal = include_str!("journal-v1.json").to_owned();
+    world.crash(false, |_| {});
+    assert_eq!(
+        world.settle(),
+        [
+            "eject loop7",
+            "detach /media/backup",
+            "lock sdb1",
+            "on_error u4",
+            "on_unmount u4",
+            "on_remove u3-1"
+        ]
+    );
+    let status = world.machine.status(&super::Caller::ADMIN);
+    assert_eq!(
+        status.volumes.iter().map(|volume| volume.uuid.as_deref().unwrap()).collect::<Vec<_>>(),
+        ["u3-1", "u4", "u1-1", "u2"]
+    );
+}

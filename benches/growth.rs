@@ -1,0 +1,107 @@
+//! Time and peak memory of whole processes, with 1,000 devices and rules against 10,000.
+//!
+//! Each is started by a fresh copy of this program, since the kernel reports only the largest child's peak.
+
+use std::error::Error;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::time::Instant;
+
+use automount_benches::{Mix, Tree, config_text, record, scanner};
+use automount_core::Config;
+use automount_core::internals::Lifecycle;
+use nix::sys::resource::{UsageWho, getrusage};
+
+const RUNS: usize = 15;
+
+type Outcome<T> = Result<T, Box<dyn Error>>;
+
+/// Prints the command's milliseconds and peak mebibytes.
+fn measure(argv: &[String]) -> Outcome<()> {
+    let started = Instant::now();
+    let status = Command::new(&argv[0]).args(&argv[1..]).stdout(Stdio::null()).status()?;
+    println!(
+        "{} {}",
+        started.elapsed().as_secs_f64() * 1000.0,
+        getrusage(UsageWho::RUSAGE_CHILDREN)?.max_rss() as f64 / 1024.0
+    );
+    status.success().then_some(()).ok_or_else(|| format!("{argv:?} failed").into())
+}
+
+fn measured(argv: &[String]) -> Outcome<Vec<f64>> {
+    let output = Command::new(std::env::current_exe()?)
+        .arg("measure")
+        .args(argv)
+        .stderr(Stdio::inherit())
+        .output()?;
+    output.status.success().then_some(()).ok_or("the measurement failed")?;
+    Ok(String::from_utf8(output.stdout)?
+        .split_whitespace()
+        .map(str::parse)
+        .collect::<Result<_, _>>()?)
+}
+
+fn compare(title: &str, mix: Mix, argv: impl Fn(&Path) -> Vec<String>) -> Outcome<()> {
+    let mut cases = Vec::new();
+    for size in [1_000, 10_000] {
+        let tree = Tree::new(size)?;
+        std::fs::write(tree.path().join("config"), config_text(size, mix))?;
+        std::fs::write(tree.path().join("record"), record(size))?;
+        cases.push((tree, [Vec::new(), Vec::new()]));
+    }
+    for _ in 0..RUNS {
+        for (tree, series) in &mut cases {
+            series
+                .iter_mut()
+                .zip(measured(&argv(tree.path()))?)
+                .for_each(|(series, figure)| series.push(figure));
+        }
+    }
+    let mut median = |case: usize, figure: usize| {
+        *cases[case].1[figure].select_nth_unstable_by(RUNS / 2, f64::total_cmp).1
+    };
+    let (time, memory) = ([median(0, 0), median(1, 0)], [median(0, 1), median(1, 1)]);
+    println!(
+        "| {title}, {mix:?} | {:.0} ms | {:.0} ms | {:.1} | {:.1} MiB | {:.1} MiB | {:.1} |",
+        time[0],
+        time[1],
+        time[1] / time[0],
+        memory[0],
+        memory[1],
+        memory[1] / memory[0]
+    );
+    Ok(())
+}
+
+fn main() -> Outcome<()> {
+    let arguments: Vec<String> = std::env::args().collect();
+    match arguments.get(1).map(String::as_str) {
+        Some("measure") => return measure(&arguments[2..]),
+        Some("pipeline") => {
+            let tree = Path::new(&arguments[2]);
+            let actions = Lifecycle::new(Arc::new(Config::load(tree.join("config"))?))
+                .snapshot(&scanner(tree).poll()?);
+            return (actions > 0).then_some(()).ok_or_else(|| "nothing matched".into());
+        }
+        _ => {}
+    }
+    let ctl = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/release/automountctl");
+    println!(
+        "| Median of {RUNS} | 1,000 | 10,000 | Ratio | 1,000 | 10,000 | Ratio |\n|---|---|---|---|---|---|---|"
+    );
+    compare("load, scan, diff and match", Mix::Mixed, |tree| {
+        vec![arguments[0].clone(), "pipeline".into(), tree.display().to_string()]
+    })?;
+    for mix in [Mix::Uuid, Mix::Glob, Mix::Regex] {
+        compare("`apply --from`", mix, |tree| {
+            vec![
+                ctl.into(),
+                "apply".into(),
+                format!("--config={}/config", tree.display()),
+                format!("--from={}/record", tree.display()),
+            ]
+        })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,12 @@
+//! The binaries on real loop devices, each test in a mount namespace of its own.
+
+mod apply;
+mod by_hand;
+mod configs;
+mod daemon;
+mod endurance;
+mod faults;
+mod hands_off;
+mod media;
+mod socket;
+mod steps;

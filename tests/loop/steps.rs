@@ -1,0 +1,102 @@
+//! How steps are run.
+
+use automount_tests::{is_alive, sandbox, wait_until};
+
+#[test]
+fn a_step_gets_its_user_its_environment_and_nothing_else_of_ours() {
+    let sandbox = sandbox!();
+    sandbox.rule(r#"on_mount = { shell = '{ id -un; id -G; echo $HOME $AUTOMOUNT_LABEL $EXTRA ${AUTOMOUNT_SERIAL-unset} ${SECRET-unset}; ls /proc/self/fd; grep SigBlk /proc/self/status; } > @/out/seen', user = "nobody", env = { EXTRA = "{fs_type}" } }"#);
+    let _stick = sandbox.plug("disk");
+    automount_tests::run(sandbox.command("automountctl").arg("apply").env("SECRET", "root's")).ok();
+    assert_eq!(
+        sandbox.lines("seen"),
+        [
+            "nobody",
+            "65534",
+            "/nonexistent disk ext4 unset unset",
+            "0",
+            "1",
+            "2",
+            "3",
+            "SigBlk:\t0000000000000000"
+        ]
+    );
+}
+
+#[test]
+fn conditions_and_failures_steer_the_sequence() {
+    let sandbox = sandbox!();
+    sandbox.noting_rule(
+        r#"eject = true
+        on_mount = [
+            "ln -s /etc {mount_point}/DCIM",
+            { run = "touch @/out/followed-the-link", if_exists = "DCIM" },
+            { run = "touch @/out/found", if_exists = "lost+found" },
+            { run = "false", continue_on_error = true },
+            { notify = "nobody is there to see {name}" },
+            "touch @/out/{serial}",
+            "touch @/out/after-the-hole",
+        ]"#,
+    );
+    let stick = sandbox.plug("disk");
+    sandbox.ctl(&["apply"]).fails(1, &["on_mount step 6: {serial} has no value", "was not shown"]);
+    assert_eq!(sandbox.sh("ls @/out"), "found\nhooks");
+    let results: Vec<_> = sandbox.status_of("disk")["steps"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|step| step["result"].clone())
+        .collect();
+    assert_eq!(results, ["ok", "ok", "skipped", "ok", "failed", "ok", "failed", "ok"]);
+    assert!(stick.is_attached() && sandbox.mounts() == ["disk"]);
+}
+
+#[test]
+fn output_goes_to_the_log_and_a_failed_steps_last_lines_to_status() {
+    let sandbox = sandbox!();
+    sandbox.rule(r#"on_mount = { shell = 'seq 30; printf "no \033[31mspace" >&2; exit 3' }"#);
+    let (daemon, stick) = (sandbox.daemon("kernel"), sandbox.plug("disk"));
+    daemon.wait_for_log("on_mount step 1 exited with status 3");
+    assert!(daemon.log().contains(&format!("{} [test]: on_mount step 1: 17\n", stick.node)));
+    let status = sandbox.status_of("disk");
+    assert_eq!(status["state"], "failed");
+    assert_eq!(status["steps"][0]["output"].as_array().unwrap()[8..], ["30", r"no \x1b[31mspace"]);
+}
+
+#[test]
+fn a_rule_ejects_and_status_still_tells_how_it_went() {
+    let sandbox = sandbox!();
+    sandbox.noting_rule("eject = true");
+    let (daemon, stick) = (sandbox.daemon("kernel"), sandbox.plug("backup"));
+    daemon.wait_for_log("[test]: removed");
+    assert_eq!(
+        sandbox.hooks("backup"),
+        ["on_insert", "on_mount", "before_unmount", "on_unmount", "on_remove"]
+    );
+    assert!(
+        !stick.is_attached()
+            && sandbox.directories().is_empty()
+            && !daemon.log().contains("unsafe")
+    );
+    drop(daemon);
+    let status = sandbox.status_of("backup");
+    assert_eq!(
+        (&status["state"], &status["steps"][1]["result"]),
+        (&"ejected".into(), &"ok".into())
+    );
+    assert!(sandbox.ctl(&["status"]).ok().contains("on_mount step 1: ok after"));
+}
+
+#[test]
+fn a_yank_kills_what_a_finished_step_left_behind_but_not_a_daemon() {
+    let sandbox = sandbox!();
+    sandbox.rule("on_mount = { shell = 'sleep 3600 & echo $! > @/out/stray; setsid sh -c \"echo \\$\\$ > @/out/daemon; exec sleep 3600\" &' }");
+    let (_daemon, stick) = (sandbox.daemon("kernel"), sandbox.plug("disk"));
+    let (stray, server) = (sandbox.wait_for_line("stray"), sandbox.wait_for_line("daemon"));
+    sandbox.ctl(&["apply"]).ok();
+    assert!(is_alive(&stray));
+    stick.yank();
+    sandbox.wait_for_mounts(&[]);
+    wait_until("the stray is dead", || !is_alive(&stray));
+    sandbox.sh(&format!("kill {server}"));
+}
