@@ -10,10 +10,13 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::{accounts, files};
 use crate::lifecycle::Stored;
+use crate::report::Status;
 use crate::text::shown;
 
 const VERSION: u32 = 1;
 const FILE: &str = "journal.json";
+/// What anyone may know, left for when nothing is running to ask.
+const PUBLIC_FILE: &str = "status.json";
 const LARGEST_MIB: u64 = 64;
 
 /// `/run/automount` for root, and `$XDG_RUNTIME_DIR/automount` for an ordinary user who has that.
@@ -131,7 +134,7 @@ impl Journal {
         if encoded.is_ok() && bytes == self.last_written {
             return;
         }
-        match encoded.and_then(|()| self.replace(&bytes)) {
+        match encoded.and_then(|()| self.replace(FILE, &bytes)) {
             Ok(()) => {
                 if std::mem::take(&mut self.is_failing) {
                     log::info!("the journal is being written again");
@@ -147,7 +150,20 @@ impl Journal {
         }
     }
 
-    fn replace(&self, bytes: &[u8]) -> Result<()> {
+    /// `None` withdraws it, for as long as it could go out of date.
+    pub(crate) fn publish(&self, status: Option<&Status>) {
+        let _ = fs::remove_file(self.directory.join(PUBLIC_FILE));
+        if let Some(bytes) = status.and_then(|status| serde_json::to_vec(status).ok()) {
+            let _ = self.replace(PUBLIC_FILE, &bytes).map(|()| {
+                fs::set_permissions(
+                    self.directory.join(PUBLIC_FILE),
+                    fs::Permissions::from_mode(0o644),
+                )
+            });
+        }
+    }
+
+    fn replace(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let draft = self.directory.join("journal.new");
         let write = || {
             let mut file = File::options()
@@ -161,12 +177,22 @@ impl Journal {
             if self.is_durable {
                 file.sync_data()?;
             }
-            fs::rename(&draft, self.directory.join(FILE))
+            fs::rename(&draft, self.directory.join(name))
         };
         write()
             .inspect_err(|_| drop(fs::remove_file(&draft)))
             .cannot(|| format!("write the journal in {}", shown(&self.directory)))
     }
+}
+
+/// How things were left: from the journal for its owner, and without the steps for anyone else.
+pub(crate) fn last_status(directory: &Path) -> Result<Status> {
+    read(directory).map(|stored| stored.status()).or_else(|error| {
+        let public = fs::read(directory.join(PUBLIC_FILE))
+            .ok()
+            .filter(|_| error.kind() == ErrorKind::Denied);
+        public.and_then(|bytes| serde_json::from_slice(&bytes).ok()).ok_or(error)
+    })
 }
 
 /// Reads the journal without taking the lock or changing anything. [`ErrorKind::Invalid`] means damaged.

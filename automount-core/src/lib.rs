@@ -58,6 +58,7 @@ pub use report::{Event, EventKind, Status, StepResult, StepStatus, VolumeState, 
 pub use rules::{Decision, Hook, Mount, Rule, RuleSet, Settings, SourceKind, Step, Urgency};
 pub use runner::{MockRunner, ProcessRunner, Runner};
 pub use source::{DeviceSource, Feed, MockSource, SystemSource, Wake};
+pub use sys::release_startup_pages;
 pub use text::printable;
 
 #[cfg(test)]

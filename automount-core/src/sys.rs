@@ -1,4 +1,4 @@
-//! All of the crate's `unsafe`: device ioctls, one socket option and the set-up between fork and exec, which no crate wraps safely.
+//! All of the crate's `unsafe`: device ioctls, one socket option, one `madvise` and the set-up between fork and exec, which no crate wraps safely.
 
 #![allow(unsafe_code)]
 
@@ -68,6 +68,43 @@ pub(crate) fn prepare_child(command: &mut Command, setup: ChildSetup) {
     command.process_group(0);
     // SAFETY: the closure makes only system calls; it neither allocates nor takes a lock.
     unsafe { command.pre_exec(in_child) };
+}
+
+/// Unmaps the pages of this program's code and constants, which come back from the page cache as they are needed.
+///
+/// Starting up touches much that a daemon never runs again, such as the parsers of its arguments and its config. Call
+/// this once afterwards, and the kernel is free to drop those.
+pub fn release_startup_pages() {
+    use std::io::BufRead;
+    let (Ok(program), Ok(maps)) = (std::env::current_exe(), File::open("/proc/self/smaps")) else {
+        return;
+    };
+    let program = format!(" {}", program.display());
+    let (mut candidate, mut unmodified) = (None, Vec::new());
+    for line in io::BufReader::new(maps).lines().map_while(Result::ok) {
+        let mut fields = line.split_whitespace();
+        match (fields.next(), fields.next()) {
+            (Some("Anonymous:" | "Swap:"), size) if size != Some("0") => candidate = None,
+            (Some("VmFlags:"), _) => unmodified.extend(candidate.take()),
+            (Some(range), Some("r--p" | "r-xp")) if line.ends_with(&program) => {
+                let address = |text| usize::from_str_radix(text, 16).ok();
+                candidate =
+                    range.split_once('-').and_then(|(start, end)| address(start).zip(address(end)));
+            }
+            _ => {}
+        }
+    }
+    for (start, end) in unmodified {
+        // SAFETY: the range is a read-only mapping of our own file with no private page in memory or in swap, as the
+        // relocated data has. So every page reads the same after it has been faulted in again.
+        let _ = unsafe {
+            rustix::mm::madvise(
+                ptr::without_provenance_mut(start),
+                end - start,
+                rustix::mm::Advice::LinuxDontNeed,
+            )
+        };
+    }
 }
 
 /// The supplementary groups that the peer had when it connected.

@@ -94,6 +94,35 @@ fn a_running_or_failing_step_stops_an_eject_unless_it_is_forced() {
 }
 
 #[test]
+fn a_step_that_is_not_waited_for_keeps_its_volume_mounted_unless_it_asks_itself() {
+    let sandbox = sandbox!();
+    let eject = format!(
+        "{} --state-dir @/state eject $AUTOMOUNT_DEVICE",
+        automount_tests::binary("automountctl").display()
+    );
+    sandbox.rule(&format!("on_mount = {{ shell = 'until test -e @/out/go; do sleep 0.01; done; {eject} > @/out/said', wait = false }}"));
+    let (_daemon, stick) = (sandbox.daemon("kernel"), sandbox.plug("working"));
+    sandbox.ctl(&["apply"]).ok();
+    sandbox.ctl(&["unmount", &stick.node]).fails(1, &["on_mount step 1 is running"]);
+    sandbox.write("out/go", "");
+    assert!(sandbox.wait_for_line("said").contains("safe to remove"));
+}
+
+#[test]
+fn a_filesystem_that_has_failed_is_unmounted_but_not_called_safe() {
+    with_and_without_a_daemon(|sandbox| {
+        let stick = sandbox.plug("failed");
+        sandbox.ctl(&["apply"]).ok();
+        sandbox.sh("echo lost > @/media/failed/file; xfs_io -x -c shutdown @/media/failed");
+        sandbox
+            .ctl(&["eject", &stick.node])
+            .fails(1, &["cannot write everything out", "data may be lost"]);
+        sandbox.wait_for_hook("failed", "on_unmount");
+        assert!(sandbox.directories().is_empty());
+    });
+}
+
+#[test]
 fn an_attached_image_is_taken_down_with_its_last_mount() {
     with_and_without_a_daemon(|sandbox| {
         sandbox.sh("cd @/images; truncate -s 16M disk; printf ',6M\\n,\\n' | sfdisk -q disk; mkfs.ext4 -qF -L one -E offset=1048576 disk 6M; mkfs.ext4 -qF -L two -E offset=7340032 disk 6M");
@@ -232,6 +261,8 @@ fn monitor_prints_one_event_a_line() {
     sandbox.ctl(&["apply"]).ok();
     daemon.end(Signal::SIGTERM);
     let output = String::from_utf8(monitor.wait_with_output().unwrap().stdout).unwrap();
+    let (output, last_line) = output.trim_end().rsplit_once('\n').unwrap();
+    assert!(last_line.contains("the daemon has stopped"));
     let events: Vec<_> = output
         .lines()
         .map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap()["event"].clone())

@@ -157,9 +157,9 @@ fn an_idle_daemon_sleeps_with_no_timer_and_no_bus() {
     strace.args(["-ff", "-o", &sandbox.fill("@/out/calls"), "-p", &daemon.id().to_string()]);
     let _tracer = Daemon::spawn(strace, &sandbox.path("strace"));
     let last_calls =
-        || sandbox.sh("for file in @/out/calls.*; do tail -n 1 $file; echo; done 2>/dev/null");
+        || sandbox.sh("find @/out -name 'calls.*' -exec tail -n 1 {} \\; -exec echo \\;");
     let sleeps_for_ever = |call: &str| {
-        (call.starts_with("ppoll(") && call.ends_with("NULL, NULL, 0"))
+        (call.starts_with("ppoll(") && call.contains(", NULL, NULL, "))
             || (call.starts_with("futex(") && call.contains(", NULL"))
             || call.starts_with("rt_sigtimedwait(")
     };

@@ -88,7 +88,9 @@ fn hooks_fire_when_another_program_mounts_and_unmounts() {
     sandbox.sh(&format!("mkdir '@/my place'; mount {} '@/my place'", stick.node));
     wait_until("on_mount has run there", || sandbox.path("my place/seen").exists());
     sandbox.ctl(&["apply"]).ok();
-    sandbox.sh("umount '@/my place'");
+    sandbox.sh("rm '@/my place/seen'");
+    sandbox.ctl(&["apply", "--again", &stick.node]).ok();
+    sandbox.sh("test -e '@/my place/seen'; umount '@/my place'");
     sandbox.wait_for_hook("theirs", "on_unmount");
     assert!(sandbox.path("my place").exists());
 }
@@ -109,22 +111,31 @@ fn what_is_mounted_already_is_neither_mounted_again_nor_cleaned_up() {
 
 #[test]
 fn no_step_is_left_to_work_on_a_bare_directory() {
-    let sandbox = sandbox!();
-    sandbox.sh("mkdir -p @/media/fixed");
-    sandbox.noting_rule("mount = { path = 'fixed' }\non_mount = [{ shell = 'echo $$ > @/out/step; sleep 3600' }, 'touch {mount_point}/leak']");
-    let (_daemon, _stick) = (sandbox.daemon("kernel"), sandbox.plug("disk"));
-    let step = sandbox.wait_for_line("step");
-    sandbox.sh("umount @/media/fixed");
-    sandbox.wait_for_hook("disk", "on_unmount");
-    assert!(!is_alive(&step));
-    assert_eq!(sandbox.sh("ls -A @/media/fixed"), "");
+    for is_made_by_us in [true, false] {
+        let sandbox = sandbox!();
+        sandbox.sh(if is_made_by_us { "true" } else { "mkdir -p @/media/fixed" });
+        sandbox.noting_rule("mount = { path = 'fixed' }\non_mount = [{ shell = 'echo $$ > @/out/step; sleep 3600' }, 'touch {mount_point}/leak']");
+        let (_daemon, _stick) = (sandbox.daemon("kernel"), sandbox.plug("disk"));
+        let step = sandbox.wait_for_line("step");
+        sandbox.sh("umount @/media/fixed");
+        sandbox.wait_for_hook("disk", "on_unmount");
+        assert!(!is_alive(&step));
+        assert_eq!(
+            sandbox.sh("cd @/media; find . -mindepth 1"),
+            if is_made_by_us { "" } else { "./fixed" }
+        );
+    }
 }
 
 #[test]
-fn a_script_that_unmounts_its_own_volume_may_finish() {
+fn clean_up_leaves_another_btrfs_at_the_same_path_alone() {
     let sandbox = sandbox!();
-    sandbox.noting_rule("on_mount = { shell = 'umount $AUTOMOUNT_MOUNT_POINT; while test -e $AUTOMOUNT_MOUNT_POINT; do sleep 0.01; done; echo disk finished >> @/out/hooks' }");
-    let _stick = sandbox.plug("disk");
+    sandbox.config("[[rule]]\nmatch = { backing_file = '*', label = 'ours' }");
+    let [ours, theirs] =
+        ["ours", "theirs"].map(|name| Stick::plug(&sandbox.image(name, "btrfs", name)));
     sandbox.ctl(&["apply"]).ok();
-    assert_eq!(sandbox.hooks("disk"), ["on_insert", "finished", "on_unmount"]);
+    sandbox.sh(&format!("umount @/media/ours; mount {} @/media/ours", theirs.node));
+    ours.yank();
+    sandbox.ctl(&["apply"]).ok();
+    assert_eq!(sandbox.mounts(), ["ours"]);
 }

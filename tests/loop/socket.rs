@@ -67,7 +67,7 @@ fn a_user_cannot_change_what_is_not_theirs() {
 fn the_owner_and_the_group_may_eject_and_only_they_see_the_steps() {
     let sandbox = sandbox!();
     shared_config(&sandbox);
-    let _daemon = sandbox.daemon("kernel");
+    let daemon = sandbox.daemon("kernel");
     let (owned, roots) = (sandbox.plug("owned-2"), sandbox.plug("roots-2"));
     sandbox.wait_for_mounts(&["owned-2", "roots-2"]);
     wait_until("the step has failed", || sandbox.status_of("owned-2")["state"] == "failed");
@@ -80,6 +80,14 @@ fn the_owner_and_the_group_may_eject_and_only_they_see_the_steps() {
     ask(&sandbox, MEMBER, &["mount", &roots.node]).ok();
     ask(&sandbox, OWNER, &["eject", &owned.node]).ok();
     assert_eq!(sandbox.directories(), ["roots-2"]);
+
+    drop(daemon);
+    let status = ask(&sandbox, STRANGER, &["status", "--json"]).ok();
+    assert!(
+        status.contains("/media/roots-2")
+            && status.contains("ejected")
+            && !status.contains("private output")
+    );
 }
 
 #[test]

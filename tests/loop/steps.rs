@@ -88,6 +88,24 @@ fn a_rule_ejects_and_status_still_tells_how_it_went() {
 }
 
 #[test]
+fn a_yank_or_a_crash_kills_what_su_runs_in_a_session_of_its_own() {
+    for crashes in [false, true] {
+        let sandbox = sandbox!();
+        sandbox
+            .rule("on_mount = \"su nobody -s /bin/sh -c 'echo $$ > @/out/step; exec sleep 3600'\"");
+        let (mut daemon, stick) = (sandbox.daemon("kernel"), sandbox.plug("disk"));
+        let step = sandbox.wait_for_line("step");
+        if crashes {
+            daemon.end(nix::sys::signal::Signal::SIGKILL);
+            daemon = sandbox.daemon("kernel");
+        }
+        stick.yank();
+        daemon.wait_for_log("[test]: removed");
+        wait_until("the step is dead", || !is_alive(&step));
+    }
+}
+
+#[test]
 fn a_yank_kills_what_a_finished_step_left_behind_but_not_a_daemon() {
     let sandbox = sandbox!();
     sandbox.rule("on_mount = { shell = 'sleep 3600 & echo $! > @/out/stray; setsid sh -c \"echo \\$\\$ > @/out/daemon; exec sleep 3600\" &' }");

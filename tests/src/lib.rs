@@ -33,7 +33,7 @@ pub fn repository() -> &'static Path {
 pub fn cannot_run(why: &str) {
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     assert!(std::env::var_os("CI").is_none(), "{test} must run in CI, but {why}");
-    writeln!(std::io::stderr(), "\n*** SKIPPED {test}: {why} ***").unwrap();
+    std::io::stderr().write_all(format!("\n*** SKIPPED {test}: {why} ***\n").as_bytes()).unwrap();
 }
 
 #[track_caller]

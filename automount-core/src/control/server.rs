@@ -259,11 +259,9 @@ fn identify(stream: &UnixStream) -> Option<Caller> {
         nix::sys::socket::getsockopt(stream, nix::sys::socket::sockopt::PeerCredentials).ok()?;
     let mut groups = crate::sys::peer_groups(stream);
     groups.push(peer.gid());
-    Some(Caller {
-        uid: peer.uid(),
-        groups,
-        is_admin: [0, nix::unistd::geteuid().as_raw()].contains(&peer.uid()),
-    })
+    let is_admin = [0, nix::unistd::geteuid().as_raw()].contains(&peer.uid());
+    let step_of = is_admin.then(|| crate::host::processes::tag_of(peer.pid())).flatten();
+    Some(Caller { uid: peer.uid(), groups, is_admin, step_of })
 }
 
 /// Without SIGPIPE, which an embedder may not have set to be ignored.

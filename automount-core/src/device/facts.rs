@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::host::DeviceNumber;
-use crate::host::mountinfo::MountEntry;
 use crate::text::BytePath;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -133,12 +132,6 @@ impl Facts {
         disk.properties
             .retain(|key, _| !key.starts_with("ID_FS_") && !key.starts_with("ID_PART_ENTRY_"));
         disk
-    }
-
-    /// Whether a mount at a path of ours is this device's. Whichever member a btrfs was mounted by, the table may name another.
-    pub(crate) fn could_be(&self, entry: &MountEntry) -> bool {
-        entry.is_of(self.number, self.node.as_ref())
-            || (entry.fs_type == "btrfs" && self.property("ID_FS_TYPE") == Some("btrfs"))
     }
 
     pub(crate) fn kind(&self) -> Kind {

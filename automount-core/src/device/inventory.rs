@@ -131,7 +131,7 @@ impl Inventory {
 
     pub(crate) fn mounted_device(&self, entry: &MountEntry) -> Option<&Arc<Facts>> {
         match entry.number {
-            (0, _) => self.devices.get(entry.source.strip_prefix("/dev").ok()?.to_str()?),
+            (0, _) => self.devices.get(entry.named_device()?.strip_prefix("/dev").ok()?.to_str()?),
             number => self.devices.get(self.by_number.get(&number)?),
         }
     }

@@ -18,8 +18,9 @@ use crate::error::{Context, Error, Result};
 use crate::host::child::Cancel;
 use crate::host::wake;
 use crate::journal::Journal;
-use crate::lifecycle::{Action, Done, Input, Machine, Now, Work, WorkId};
+use crate::lifecycle::{Action, Caller, Done, Input, Machine, Now, Work, WorkId};
 use crate::plan::StartSignal;
+use crate::report::Status;
 use crate::rules::Settings;
 use crate::source::{DeviceSource, Feed, News};
 
@@ -64,6 +65,7 @@ impl EventLoop {
         if let Some(surroundings) = self.surveyor.as_ref().map(Surveyor::current) {
             self.input(Input::Surroundings(surroundings));
         }
+        self.journal.iter().for_each(|journal| journal.publish(None));
         self.state.workers.run(|| {})?;
         let mut ready = Vec::new();
         loop {
@@ -74,6 +76,10 @@ impl EventLoop {
             ready = self.sleep();
         }
         self.feed.stop();
+        if let Some(journal) = self.journal.as_ref().filter(|_| self.machine.is_ready()) {
+            let anyone = Caller { uid: u32::MAX, ..Caller::default() };
+            journal.publish(Some(&Status { daemon: false, ..self.machine.status(&anyone) }));
+        }
         self.state.failure.take().map_or(Ok(()), Err)
     }
 

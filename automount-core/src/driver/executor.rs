@@ -60,8 +60,8 @@ impl Executor {
             Work::Mount(request) => {
                 return mounter.mount(&request, cancel).map(Done::Mounted).into();
             }
-            Work::KillStrays(tag) => {
-                self.runner.kill_strays(&tag);
+            Work::KillStrays { tag, was_cut_off } => {
+                self.runner.kill_strays(&tag, was_cut_off);
                 Ok(())
             }
             Work::Check(device) => mounter.check(&device, cancel),
@@ -96,9 +96,8 @@ impl Executor {
                 format!("a step was not run, because {} is no longer mounted", shown(path)),
             ));
         }
-        if planned
-            .if_exists
-            .is_some_and(|(mount_point, relative)| !self.mounter.has_path(&mount_point, &relative))
+        if let Some((mount_point, relative)) = planned.if_exists
+            && !self.mounter.has_path(&mount_point, &relative)?
         {
             return Ok(Done::Skipped);
         }

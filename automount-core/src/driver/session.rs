@@ -93,7 +93,7 @@ impl Status {
     pub fn read(state_dir: Option<&Path>) -> Result<Self> {
         match Session::join(state_dir).and_then(|session| session.status()) {
             Err(error) if error.kind() == ErrorKind::NotRunning => {
-                Ok(journal::read(state_dir.unwrap_or(&default_state_dir()))?.status())
+                journal::last_status(state_dir.unwrap_or(&default_state_dir()))
             }
             answer => answer,
         }

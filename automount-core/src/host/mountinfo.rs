@@ -22,9 +22,18 @@ pub(crate) struct MountEntry {
 }
 
 impl MountEntry {
-    /// btrfs and plain FUSE show an anonymous number, so there the source decides.
+    /// The device of a mount that shows an anonymous number. Any user can mount FUSE and call its source what they like,
+    /// so the text counts only where root has set it.
+    pub(crate) fn named_device(&self) -> Option<&Path> {
+        let is_roots_fuse = self.fs_type.starts_with("fuse")
+            && self.options.split(',').any(|option| option == "user_id=0");
+        let is_trusted = matches!(self.fs_type.as_str(), "btrfs" | "bcachefs") || is_roots_fuse;
+        (self.number.0 == 0 && is_trusted && self.source.starts_with("/dev"))
+            .then_some(&self.source)
+    }
+
     pub(crate) fn is_of(&self, number: DeviceNumber, node: &Path) -> bool {
-        if self.number.0 == 0 { self.source == node } else { self.number == number }
+        if self.number.0 == 0 { self.named_device() == Some(node) } else { self.number == number }
     }
 }
 
@@ -66,10 +75,7 @@ impl MountWatch {
             .and_then(|()| self.0.read_to_end(&mut table))
             .cannot(|| "read the table of mounts")?;
         let mut entries = parse(&table);
-        for entry in entries
-            .iter_mut()
-            .filter(|entry| entry.number.0 == 0 && entry.source.starts_with("/dev"))
-        {
+        for entry in entries.iter_mut().filter(|entry| entry.named_device().is_some()) {
             // The source is whatever name the mounter used, such as a link in /dev/mapper.
             if let Ok(node) = entry.source.canonicalize() {
                 entry.source = node;
@@ -112,5 +118,14 @@ mod tests {
         assert!(table[0].is_of((8, 1), Path::new("/dev/other")));
         assert!(table[1].is_of((8, 16), Path::new("/dev/sdb")));
         assert!(!table[1].is_of((8, 1), Path::new("/dev/sda1")));
+    }
+
+    #[test]
+    fn a_users_fuse_mount_cannot_pass_for_a_device() {
+        let table = parse(b"1 0 0:9 / /a rw - fuse.x /dev/sdb rw,user_id=1000\n2 0 0:9 / /b rw - fuse.x /dev/sdb rw,user_id=0\n");
+        assert_eq!(
+            [0, 1].map(|index| table[index].is_of((8, 16), Path::new("/dev/sdb"))),
+            [false, true]
+        );
     }
 }

@@ -53,11 +53,48 @@ impl Process {
             .is_ok_and(|maps| maps.contains(&format!(" {}/", mount_point.display())))
     }
 
-    fn group_and_session(&self) -> Option<(i32, i32)> {
+    fn kin(&self) -> Option<Kin> {
         let stat = String::from_utf8_lossy(&attribute_bytes(&self.directory, "stat")?).into_owned();
-        let mut fields = stat.rsplit_once(") ")?.1.split(' ').skip(2);
-        Some((fields.next()?.parse().ok()?, fields.next()?.parse().ok()?))
+        let mut fields =
+            stat.rsplit_once(") ")?.1.split(' ').skip(1).map(|field| field.parse().ok());
+        Some(Kin { parent: fields.next()??, group: fields.next()??, session: fields.next()?? })
     }
+
+    /// The value of its [`MARK`], split into the tag and the session.
+    fn mark(&self) -> Option<(String, i32)> {
+        let environment = fs::read(self.directory.join("environ")).ok()?;
+        let value = environment
+            .split(|byte| *byte == 0)
+            .find_map(|entry| entry.strip_prefix(MARK.as_bytes())?.strip_prefix(b"="))?;
+        let (tag, session) = std::str::from_utf8(value).ok()?.split_once(':')?;
+        Some((tag.to_owned(), session.parse().ok()?))
+    }
+}
+
+struct Kin {
+    parent: i32,
+    group: i32,
+    session: i32,
+}
+
+/// The tag of the volume whose step the process is, or descends from.
+pub(crate) fn tag_of(id: i32) -> Option<String> {
+    Process { id, directory: format!("/proc/{id}").into() }.mark().map(|(tag, _)| tag)
+}
+
+/// The processes that descend from a group and have left it, as what `su -c` runs does.
+pub(crate) fn escaped_from(group: Pid) -> Vec<Pid> {
+    let mut outside: Vec<(i32, Kin)> =
+        all().filter_map(|process| Some((process.id, process.kin()?))).collect();
+    let mut family: Vec<i32> = outside
+        .extract_if(.., |(_, kin)| kin.group == group.as_raw_pid())
+        .map(|(id, _)| id)
+        .collect();
+    let inside = family.len();
+    while let Some(position) = outside.iter().position(|(_, kin)| family.contains(&kin.parent)) {
+        family.push(outside.swap_remove(position).0);
+    }
+    family[inside..].iter().copied().filter_map(Pid::from_raw).collect()
 }
 
 /// `less (812)` for each process that keeps the mount busy.
@@ -75,18 +112,13 @@ pub(crate) fn mark(tag: &str) -> String {
 /// Kills the process groups that carry `tag`, and says how many.
 ///
 /// The mark is there from the first instruction, so this finds what a crash left with no gap in which a process id was
-/// yet to be written down. What has started a session of its own, as a daemon does, is spared.
-pub(crate) fn kill_marked(tag: &str) -> usize {
+/// yet to be written down. What has started a session of its own, as a daemon does, is spared unless `in_any_session`.
+pub(crate) fn kill_marked(tag: &str, in_any_session: bool) -> usize {
     let own_group = rustix::process::getpgrp().as_raw_pid();
     let marked_group = |process: Process| {
-        let (group, session) =
-            process.group_and_session().filter(|(group, _)| *group > 1 && *group != own_group)?;
-        let wanted = format!("{MARK}={tag}:{session}");
-        let environment = fs::read(process.directory.join("environ")).ok()?;
-        environment
-            .split(|byte| *byte == 0)
-            .any(|entry| entry == wanted.as_bytes())
-            .then_some(group)
+        let kin = process.kin().filter(|kin| kin.group > 1 && kin.group != own_group)?;
+        let (its_tag, session) = process.mark()?;
+        (its_tag == tag && (in_any_session || session == kin.session)).then_some(kin.group)
     };
     let groups: std::collections::BTreeSet<i32> = all().filter_map(marked_group).collect();
     let killed = |group: &Pid| rustix::process::kill_process_group(*group, Signal::KILL).is_ok();

@@ -83,9 +83,9 @@ impl Walk<'_> {
                     self.mount(holder, depth);
                 }
             }
-        } else if entry.source.starts_with("/dev") {
-            self.path(&entry.source, depth);
-            for member in btrfs_members(&entry.source) {
+        } else if let Some(node) = entry.named_device() {
+            self.path(node, depth);
+            for member in btrfs_members(node) {
                 self.device(&member, depth);
             }
         }

@@ -21,8 +21,8 @@ impl Volume {
     pub(super) fn wanted_mounts(&self) -> Vec<Mount> {
         match &self.live.custom_mount {
             Some(custom) => vec![custom.clone()],
-            None if self.is_by_hand && self.live.rule.mounts.is_empty() => vec![Mount::new()],
-            None => self.live.rule.mounts.clone(),
+            None if self.is_by_hand && self.rule.mounts.is_empty() => vec![Mount::new()],
+            None => self.rule.mounts.clone(),
         }
     }
 
@@ -57,9 +57,7 @@ impl Machine {
                 (volume.stage, volume.owes_removal) = (Stage::Open, true);
                 Progress::Moved
             }
-            Stage::Open
-                if volume.live.key.is_some() || opens(&volume.live.rule, &volume.device()) =>
-            {
+            Stage::Open if volume.live.key.is_some() || opens(&volume.rule, &volume.device()) => {
                 self.open(volume)
             }
             Stage::Open => Self::go_on(volume, Stage::Check),
@@ -126,12 +124,17 @@ impl Machine {
             && !volume.is_announced
             && self.rests_on_our_work(volume);
         (volume.stage, volume.live.attempt, volume.live.custom_mount) = (Stage::Done, None, None);
-        self.report_failure(volume, error);
-        if !volume.queue.iter().any(|(hook, _)| *hook == Hook::OnError) {
+        self.raise_alarm(volume, error);
+    }
+
+    /// Reports a failure, and runs `on_error` before anything else if it is this insertion's first.
+    pub(super) fn raise_alarm(&mut self, volume: &mut Volume, error: Error) {
+        if volume.error.is_none() {
             let later = std::mem::take(&mut volume.queue);
             volume.enqueue(Hook::OnError);
             volume.queue.extend(later);
         }
+        self.report_failure(volume, error);
     }
 
     pub(super) fn report_failure(&mut self, volume: &mut Volume, error: Error) {
@@ -142,6 +145,14 @@ impl Machine {
 
     fn check(&mut self, volume: &mut Volume) -> Progress {
         let (device, mounts) = (self.placed(volume), volume.wanted_mounts());
+        if volume.is_announced {
+            // `apply --again` on a mounted volume.
+            volume.enqueue(Hook::OnMount);
+            return Self::go_on(
+                volume,
+                if volume.mounts.is_empty() { Stage::Done } else { Stage::Eject },
+            );
+        }
         if mounts.is_empty()
             || (device.is_optical()
                 && device.content_obstacle() == Some(Obstacle::NoFilesystem)
@@ -170,9 +181,7 @@ impl Machine {
             return Progress::Blocked;
         }
         if volume.made_mounts().next().is_some() {
-            // `apply --again` on a mounted volume.
-            volume.enqueue(Hook::OnMount);
-            return Self::go_on(volume, Stage::Eject);
+            return Self::go_on(volume, Stage::Mount);
         }
         let by_fellow = fellows
             .iter()
@@ -226,7 +235,7 @@ impl Machine {
 
     /// Ejecting takes the whole disk, so it waits for every other volume on it.
     fn eject_by_rule(&mut self, volume: &mut Volume) -> Progress {
-        if !volume.live.rule.eject || volume.is_by_hand || volume.error.is_some() {
+        if !volume.rule.eject || volume.is_by_hand || volume.error.is_some() {
             return Self::go_on(volume, Stage::Done);
         }
         let (stack, _) = self.whole_stack(&volume.facts);
@@ -241,8 +250,7 @@ impl Machine {
         {
             return Progress::Blocked;
         }
-        if let Some(failed) =
-            others.iter().find(|other| other.live.rule.eject && other.error.is_some())
+        if let Some(failed) = others.iter().find(|other| other.rule.eject && other.error.is_some())
         {
             volume.note = Some(format!("not ejected, because {} has failed", failed.facts.node));
             return Self::go_on(volume, Stage::Done);

@@ -259,10 +259,13 @@ impl Machine {
                 _ => {}
             }
             // One that is on its way to being mounted anyway is simply waited for.
+            let is_on_its_way = |volume: &Volume| {
+                volume.is_working()
+                    && volume.stage <= Stage::Mount
+                    && !volume.rule.mounts.is_empty()
+            };
             if custom.is_none()
-                && self.volume_named(target.kernel_name()).is_some_and(|volume| {
-                    volume.live.operation.is_some() && volume.stage <= Stage::Mount
-                })
+                && self.volume_named(target.kernel_name()).is_some_and(is_on_its_way)
             {
                 continue;
             }
@@ -326,7 +329,7 @@ impl Machine {
         let may = caller.is_admin
             || volume.is_some_and(|volume| {
                 self.is_theirs(caller, volume)
-                    && !volume.live.rule.mounts.is_empty()
+                    && !volume.rule.mounts.is_empty()
                     && !self.is_held(&volume.facts)
             });
         if may { Ok(()) } else { Err(Self::denial(device.facts())) }

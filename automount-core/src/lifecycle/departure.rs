@@ -4,9 +4,10 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::steps::step_name;
-use super::volume::{Layer, MountState, Order, OwnMount, Stage, Volume, VolumeId};
+use super::volume::{Layer, MountState, Order, OwnMount, Stage, StepRef, Volume, VolumeId};
 use super::{Action, Caller, Done, Machine, Progress, Purpose, RequestId, Work};
 use crate::device::{Device, Facts, Kind};
 use crate::error::{Error, ErrorKind, Result};
@@ -14,6 +15,9 @@ use crate::report::{Event, EventKind};
 use crate::rules::Hook;
 use crate::source::Stale;
 use crate::text::shown;
+
+/// How long a step has to exit after `before_unmount` may have told it to.
+const EXIT_GRACE: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Depth {
@@ -27,7 +31,8 @@ pub(super) enum Depth {
 #[derive(Debug, Clone)]
 enum Move {
     Unmount(VolumeId),
-    Close(VolumeId),
+    /// With the layer to adopt first, if another program has built it.
+    Close(VolumeId, Option<Layer>),
     Eject(Arc<Facts>),
     Rescan,
 }
@@ -48,6 +53,24 @@ enum Asker {
     Request(RequestId),
     /// The rule of this volume, and how deep to go until the plan has been made.
     Rule(VolumeId, Option<Depth>),
+}
+
+impl Departure {
+    /// Nothing on a disk that is about to be ejected may start to arrive.
+    pub(super) fn ejects(&self, disk: &str) -> bool {
+        self.moves
+            .iter()
+            .any(|next| matches!(next, Move::Eject(target) if target.kernel_name() == disk))
+    }
+}
+
+fn busy_with(node: &str, step: Option<StepRef>) -> Error {
+    let what = step.map_or_else(
+        || "it is being mounted or checked".into(),
+        |step| format!("its {} is running", step_name(step)),
+    );
+    Error::new(ErrorKind::Busy, format!("{node} is busy: {what}"))
+        .with_cure("wait for it, or stop it with --force")
 }
 
 impl Machine {
@@ -168,14 +191,19 @@ impl Machine {
             {
                 let id = self.volume_for(&member);
                 self.with_volume(id, |machine, volume| {
-                    volume.layer = volume.layer.take().or(foreign_layer);
                     (volume.live.is_departing, volume.was_ejected) = (true, depth == Depth::Eject);
+                    // A script that asks for the unmount of its own volume knows that it is coming.
+                    for live in volume.live.steps.iter_mut().filter(|_| {
+                        caller.is_some_and(|caller| caller.step_of.as_ref() == Some(&volume.tag))
+                    }) {
+                        live.expects_unmount = true;
+                    }
                     if force {
                         machine.stop_all_steps(volume, Action::Cancel);
                         machine.out.extend(volume.live.operation.map(Action::Cancel));
                     }
                 });
-                moves.extend([Move::Unmount(id), Move::Close(id)]);
+                moves.extend([Move::Unmount(id), Move::Close(id, foreign_layer)]);
                 members.push(id);
             }
             let is_target = |disk: &Arc<Facts>| disk.kernel_name() == member.kernel_name();
@@ -187,15 +215,6 @@ impl Machine {
             }
         }
         moves.extend(disks.into_iter().map(Move::Eject).chain([Move::Rescan]));
-        if depth == Depth::Eject
-            || members.iter().any(|id| {
-                self.volumes
-                    .get(id)
-                    .is_some_and(|volume| volume.is_announced || volume.layer.is_some())
-            })
-        {
-            self.keep_hands_off(facts);
-        }
         Ok((moves, members))
     }
 
@@ -229,12 +248,7 @@ impl Machine {
                 .with_cure("wait for that"));
         }
         if volume.is_working() && !force {
-            let what = volume.running.map_or_else(
-                || "it is being mounted or checked".into(),
-                |step| format!("its {} is running", step_name(step)),
-            );
-            return Err(Error::new(ErrorKind::Busy, format!("{node} is busy: {what}"))
-                .with_cure("wait for it, or stop it with --force"));
+            return Err(busy_with(&node, volume.running));
         }
         Ok(())
     }
@@ -280,18 +294,20 @@ impl Machine {
         let Some(next) = departure.moves.front().cloned() else { return false };
         let was_moving = std::mem::replace(&mut departure.is_moving, true);
         match next {
-            Move::Unmount(volume) | Move::Close(volume) => {
+            Move::Unmount(volume) | Move::Close(volume, _) => {
                 let is_here = self.volumes.get(&volume).is_some_and(|volume| !volume.is_gone());
                 if is_here && !was_moving {
                     self.with_volume(volume, |machine, volume| {
-                        let unmount = || Order::Unmount {
-                            force: departure.force,
-                            foreign: machine.foreign_mounts(volume),
-                        };
-                        volume.live.order = Some(if matches!(next, Move::Close(_)) {
-                            Order::Close
-                        } else {
-                            unmount()
+                        volume.live.order = Some(match next {
+                            Move::Close(_, foreign) => {
+                                let is_adopted = volume.layer.is_none() && foreign.is_some();
+                                volume.layer = volume.layer.take().or(foreign);
+                                Order::Close { is_adopted }
+                            }
+                            _ => Order::Unmount {
+                                force: departure.force,
+                                foreign: machine.foreign_mounts(volume),
+                            },
                         });
                     });
                     return false;
@@ -325,6 +341,13 @@ impl Machine {
         match (departure.moves.pop_front(), result) {
             (_, Err(error)) => departure.failure = Some(error),
             (Some(Move::Eject(disk)), Ok(_)) => {
+                if self
+                    .inventory
+                    .facts(disk.kernel_name())
+                    .is_some_and(|now| now.medium() == disk.medium())
+                {
+                    self.hands_off.insert(disk.medium());
+                }
                 self.attachments.retain(|attachment| attachment.medium != Some(disk.medium()));
                 self.has_changed = true;
                 self.emit(Event::new(EventKind::Ejected, &Device::new(disk), None));
@@ -345,14 +368,25 @@ impl Machine {
         let has_failed = departure.failure.is_some();
         for id in &departure.members {
             self.with_volume(*id, |machine, volume| {
-                (volume.live.is_departing, volume.live.order, volume.said_farewell) =
-                    (false, None, false);
+                (
+                    volume.live.is_departing,
+                    volume.live.order,
+                    volume.live.unmount_deadline,
+                    volume.said_farewell,
+                ) = (false, None, None, false);
                 volume.was_ejected &= !has_failed;
                 if volume.stage == Stage::Eject || machine.is_hands_off(&volume.facts) {
                     volume.stage = Stage::Done;
                 }
             });
         }
+        // What was held back for the eject goes on, or finds that hands are off.
+        self.dirty.extend(
+            self.volumes
+                .values()
+                .filter(|volume| volume.stage < Stage::Done)
+                .map(|volume| volume.id),
+        );
         match (departure.asker, departure.failure) {
             (Asker::Request(request), Some(error)) => self.answer(request, Err(error)),
             (Asker::Request(request), None) => {
@@ -380,6 +414,25 @@ impl Machine {
         volume.live.order = volume.live.order.take().map(|_| Order::Finished(result));
     }
 
+    /// A step that was not waited for may hold nothing open right now, and would then go on in a bare directory.
+    fn wait_for_detached_steps(&mut self, volume: &mut Volume) -> Option<Progress> {
+        let step = volume
+            .live
+            .steps
+            .iter()
+            .find(|live| live.step.0.needs_mount() && !live.expects_unmount)?
+            .step;
+        let deadline =
+            volume.live.unmount_deadline.unwrap_or_else(|| self.wake_at(volume, EXIT_GRACE));
+        volume.live.unmount_deadline =
+            Some(deadline).filter(|deadline| self.now.elapsed < *deadline);
+        if volume.live.unmount_deadline.is_some() {
+            return Some(Progress::Busy);
+        }
+        Self::finish_order(volume, Err(busy_with(&volume.facts.node, Some(step))));
+        Some(Progress::Moved)
+    }
+
     /// Does the next thing that the volume's order asks for. Its queue is empty.
     pub(super) fn obey(&mut self, volume: &mut Volume) -> Progress {
         match &volume.live.order {
@@ -397,13 +450,17 @@ impl Machine {
                         volume.said_farewell = true;
                         volume.enqueue(Hook::BeforeUnmount);
                     }
-                    Some(mount) => return self.unmount(volume, mount),
+                    Some(mount) => {
+                        return self
+                            .wait_for_detached_steps(volume)
+                            .unwrap_or_else(|| self.unmount(volume, mount));
+                    }
                     None if volume.is_announced => Self::end_mount(volume),
                     None => Self::finish_order(volume, Ok(())),
                 }
             }
-            Some(Order::Close) if volume.layer.is_some() => return self.close(volume),
-            Some(Order::Close) => Self::finish_order(volume, Ok(())),
+            Some(Order::Close { .. }) if volume.layer.is_some() => return self.close(volume),
+            Some(Order::Close { .. }) => Self::finish_order(volume, Ok(())),
             Some(Order::Finished(_)) | None => return Progress::Blocked,
         }
         Progress::Moved

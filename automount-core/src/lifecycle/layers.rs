@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::volume::{Layer, Stage, Volume};
+use super::volume::{Layer, Order, Stage, Volume};
 use super::{Done, KeyFrom, Machine, Operation, Progress, Purpose, RequestId, Work};
 use crate::device::{Device, Facts, Kind, Medium};
 use crate::error::{Error, ErrorKind, Result};
@@ -34,7 +34,7 @@ impl Machine {
         if device.is_raid_member() {
             let is_fellow = |other: &&Volume| {
                 !other.is_gone()
-                    && other.live.rule.assemble
+                    && other.rule.assemble
                     && other.device().is_raid_member()
                     && other.device().uuid() == device.uuid()
             };
@@ -56,7 +56,7 @@ impl Machine {
             volume.live.key = None;
             return Self::go_on(volume, Stage::Done);
         }
-        let key = match (volume.live.key.take(), &volume.live.rule.unlock) {
+        let key = match (volume.live.key.take(), &volume.rule.unlock) {
             (Some(key), _) => Ok(key),
             (None, Some(KeySource::File(path))) => Ok(KeyFrom::File(path.clone())),
             (None, Some(KeySource::Command(argv))) => {
@@ -145,6 +145,9 @@ impl Machine {
     pub(super) fn on_closed(&mut self, volume: &mut Volume, result: Result<Done>) {
         match result {
             Ok(_) => {
+                if !volume.is_gone() {
+                    self.keep_hands_off(&Arc::clone(&volume.facts));
+                }
                 let kind = if volume.layer.take() == Some(Layer::Array) {
                     EventKind::Stopped
                 } else {
@@ -153,7 +156,12 @@ impl Machine {
                 self.emit(Self::event(kind, volume));
             }
             Err(error) if volume.is_gone() => self.on_cleanup_failed(volume, error),
-            Err(error) => Self::finish_order(volume, Err(error)),
+            Err(error) => {
+                volume.layer.take_if(|_| {
+                    matches!(volume.live.order, Some(Order::Close { is_adopted: true }))
+                });
+                Self::finish_order(volume, Err(error));
+            }
         }
     }
 

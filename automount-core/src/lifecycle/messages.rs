@@ -61,7 +61,10 @@ pub(crate) enum Work {
         /// It must not run unless this is still mounted there.
         needs_mount: Option<(Device, PathBuf)>,
     },
-    KillStrays(String),
+    KillStrays {
+        tag: String,
+        was_cut_off: bool,
+    },
     /// Finds out which directories a mount on this path would have to make.
     Survey(PathBuf),
     Check(Device),
@@ -124,10 +127,13 @@ pub(crate) struct Caller {
     pub groups: Vec<u32>,
     /// Root, or the user that we run as.
     pub is_admin: bool,
+    /// The tag of the volume whose step is asking.
+    pub step_of: Option<String>,
 }
 
 impl Caller {
-    pub(crate) const ADMIN: Self = Self { uid: 0, groups: Vec::new(), is_admin: true };
+    pub(crate) const ADMIN: Self =
+        Self { uid: 0, groups: Vec::new(), is_admin: true, step_of: None };
 }
 
 /// Devices are named as a [`Selector`](crate::device::Selector) reads them.

@@ -47,8 +47,14 @@ impl Machine {
             while self.taken.contains_key(&target.attempt(*lowest_free)) {
                 *lowest_free += 1;
             }
+            let fstab = &self.inventory.surroundings().tabs.fstab;
+            let is_free = |path: PathBuf| {
+                !self.taken.contains_key(&path)
+                    && !self.policy.settings.reserved.contains(&path)
+                    && !fstab.iter().any(|entry| entry.target.starts_with(&path))
+            };
             number = (number.max(*lowest_free)..)
-                .find(|number| !self.taken.contains_key(&target.attempt(*number)))
+                .find(|number| is_free(target.attempt(*number)))
                 .unwrap_or(number);
         }
         let path = target.attempt(number);
@@ -248,10 +254,16 @@ impl Machine {
             if volume.is_gone() {
                 return self.on_cleanup_failed(volume, error);
             }
-            if state != Some(MountState::Lost) {
-                return Self::finish_order(volume, Err(error));
+            // The last data may have failed to reach a volume that was unmounted all the same.
+            let is_unmounted = state == Some(MountState::Seen) && !self.is_listed(volume, path);
+            if state == Some(MountState::Lost) {
+                self.report_failure(volume, error);
+            } else {
+                Self::finish_order(volume, Err(error));
+                if !is_unmounted {
+                    return;
+                }
             }
-            self.report_failure(volume, error);
         }
         if let Some(position) = position {
             volume.mounts.remove(position);
@@ -265,6 +277,9 @@ impl Machine {
         }
         if !matches!(state, Some(MountState::Lost | MountState::Planned)) {
             self.emit(Self::event(EventKind::Unmounted, volume).at(path));
+            if !volume.is_gone() {
+                self.keep_hands_off(&Arc::clone(&volume.facts));
+            }
         }
     }
 
@@ -287,16 +302,22 @@ impl Machine {
             .collect()
     }
 
+    /// Whichever member a btrfs was mounted by, the table may name another, even one that has gone. The mounter looks
+    /// more closely before it acts.
+    fn is_listed(&self, volume: &Volume, path: &Path) -> bool {
+        let is_btrfs = volume.facts.property("ID_FS_TYPE") == Some("btrfs");
+        let is_its = |entry: &MountEntry| {
+            entry.is_of(volume.facts.number, volume.facts.node.as_ref())
+                || (is_btrfs && entry.fs_type == "btrfs")
+        };
+        self.inventory.surroundings().mounts.iter().any(|entry| entry.path == path && is_its(entry))
+    }
+
     /// Brings the volume in line with the kernel's table. `None` if it already is.
     pub(super) fn follow_mounts(&mut self, volume: &mut Volume) -> Option<Progress> {
         for index in 0..volume.mounts.len() {
             let path = volume.mounts[index].path.clone();
-            let is_listed = self
-                .inventory
-                .surroundings()
-                .mounts
-                .iter()
-                .any(|entry| entry.path == path && volume.facts.could_be(entry));
+            let is_listed = self.is_listed(volume, &path);
             match (volume.mounts[index].state, is_listed) {
                 (MountState::Made, true) => {
                     (volume.mounts[index].state, self.has_changed) = (MountState::Seen, true)
@@ -308,6 +329,9 @@ impl Machine {
         if let Some(lost) =
             volume.mounts.iter().find(|mount| mount.state == MountState::Lost).cloned()
         {
+            if volume.live.must_kill_strays {
+                return Some(Progress::Moved);
+            }
             let steps_are_dead = !volume.live.steps.iter().any(|step| step.is_killed);
             return Some(if steps_are_dead { self.unmount(volume, lost) } else { Progress::Busy });
         }
@@ -330,15 +354,15 @@ impl Machine {
                 volume.mount_point = Some(path)
             }
             (None, true) => {
-                // The loss of a mount of ours has been reported already.
+                // The loss of a mount of ours has been dealt with already.
                 if volume.mounts_made == 0 {
                     self.emit(
                         Self::event(EventKind::Unmounted, volume)
                             .at(volume.mount_point.clone().unwrap_or_default())
                             .saying("by another program"),
                     );
+                    self.withdraw_steps(volume);
                 }
-                self.withdraw_steps(volume, volume.mounts_made == 0);
                 Self::end_mount(volume);
             }
             _ => return None,
@@ -357,13 +381,11 @@ impl Machine {
     fn on_unmounted_by_another(&mut self, volume: &mut Volume, index: usize) {
         let mount = &mut volume.mounts[index];
         mount.state = MountState::Lost;
-        // A script that has unmounted its own volume may finish, as long as the directory goes and cannot pass for it.
-        let directory_stays = mount.directories.is_empty();
         let path = mount.path.clone();
         self.emit(Self::event(EventKind::Unmounted, volume).at(&path).saying("by another program"));
         self.keep_hands_off(&volume.facts.clone());
         if volume.mount_point.as_ref() == Some(&path) {
-            self.withdraw_steps(volume, directory_stays);
+            self.withdraw_steps(volume);
         }
         volume.stage = Stage::Done;
     }

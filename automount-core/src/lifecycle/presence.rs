@@ -228,7 +228,7 @@ impl Machine {
             self.now.unix_seconds,
         );
         (volume.inherits, volume.beneath, volume.owner) =
-            (inherits, self.volumes_beneath(device.facts()), self.owner_under(&volume.live.rule));
+            (inherits, self.volumes_beneath(device.facts()), self.owner_under(&volume.rule));
         self.index(&volume);
         self.volumes.insert(id, volume);
         id
@@ -306,15 +306,15 @@ impl Machine {
     pub(super) fn verdict(&self, device: &Device, beneath: Option<&Volume>) -> Verdict {
         let inherit = |lower: &Volume| Verdict {
             decision: Decision::apply(
-                Arc::clone(&lower.live.rule),
+                Arc::clone(&lower.rule),
                 format!("it is opened from {}", lower.facts.node),
             )
             .pinned(),
             inherits: true,
         };
-        if let Some(lower) = beneath.filter(|lower| {
-            opens(&lower.live.rule, &lower.device()) && !device.holds_running_system()
-        }) {
+        if let Some(lower) = beneath
+            .filter(|lower| opens(&lower.rule, &lower.device()) && !device.holds_running_system())
+        {
             return inherit(lower);
         }
         let mut decision = self.rules.decide(device);
@@ -332,9 +332,7 @@ impl Machine {
                     .is_some_and(|lower| self.rules.decide(&lower).is_ignored)
             };
             match beneath.filter(was_opened_by_hand) {
-                Some(lower)
-                    if lower.rule_name != DEFAULT_RULE && !lower.live.rule.mounts.is_empty() =>
-                {
+                Some(lower) if lower.rule_name != DEFAULT_RULE && !lower.rule.mounts.is_empty() => {
                     return inherit(lower);
                 }
                 None if device.backing_devices().any(is_ignored) => {
@@ -358,7 +356,7 @@ impl Machine {
         }
         (volume.rule_name, volume.inherits, volume.owner) =
             (rule.name.clone(), verdict.inherits, self.owner_under(&rule));
-        (volume.live.rule, volume.live.rule_is_stale, self.has_changed) = (rule, false, true);
+        (volume.rule, volume.live.rule_is_stale, self.has_changed) = (rule, false, true);
     }
 
     pub(super) fn on_rules(&mut self, rules: Arc<dyn RuleSet>, policy: MountPolicy) {

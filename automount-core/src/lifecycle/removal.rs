@@ -51,6 +51,7 @@ impl Machine {
         // With nothing mounted there is no empty directory to fall for, and a server that a step started may stay.
         volume.may_have_strays &=
             was_mounted || volume.live.steps.iter().any(|live| live.is_awaited);
+        volume.live.steps.iter_mut().for_each(|live| live.expects_unmount &= !was_mounted);
         self.stop_all_steps(volume, Action::Kill);
         self.out.extend(volume.live.operation.map(Action::Kill));
         (volume.presence, volume.live.order, volume.live.not_before) = (Presence::Gone, None, None);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Machine;
+use super::departure::Departure;
 use super::volume::VolumeId;
 use crate::device::{Facts, Kind};
 
@@ -106,7 +107,10 @@ impl Machine {
 
     pub(super) fn is_held(&self, facts: &Arc<Facts>) -> bool {
         let holds = |medium| self.downwards(facts).iter().any(|lower| lower.medium() == medium);
-        facts.is_locked || self.holds.iter().any(|(_, medium)| medium.clone().is_none_or(holds))
+        let is_leaving = |departure: &Departure| departure.ejects(facts.disk_name());
+        facts.is_locked
+            || self.departures.values().any(is_leaving)
+            || self.holds.iter().any(|(_, medium)| medium.clone().is_none_or(holds))
     }
 
     pub(super) fn is_in_scope(&self, facts: &Arc<Facts>) -> bool {

@@ -51,7 +51,7 @@ impl Machine {
             return Some(Progress::Busy);
         }
         let (hook, index) = volume.queue.pop_front()?;
-        let rule = std::sync::Arc::clone(&volume.live.rule);
+        let rule = std::sync::Arc::clone(&volume.rule);
         let Some(step) = rule.steps(hook).get(index) else { return Some(Progress::Moved) };
         let mut planned = volume.plan(step, hook);
         let name = step_name((hook, index));
@@ -93,6 +93,7 @@ impl Machine {
             started: self.now.elapsed,
             is_awaited: true,
             is_killed: false,
+            expects_unmount: false,
             continues_on_error,
         });
         volume.running = Some((hook, index));
@@ -139,7 +140,7 @@ impl Machine {
             Err(_)
                 if live.is_killed
                     && (!live.is_awaited || volume.live.is_departing && !volume.is_gone()) => {}
-            Err(error) if live.is_killed => self.on_step_failed(
+            Err(error) if live.is_killed && !live.continues_on_error => self.on_step_failed(
                 volume,
                 live.step,
                 error.with_cure("its volume went away under it"),
@@ -179,7 +180,7 @@ impl Machine {
         (hook, index): StepRef,
         error: Error,
     ) {
-        let is_awaited = volume.live.rule.steps(hook).get(index).is_none_or(|step| step.wait);
+        let is_awaited = volume.rule.steps(hook).get(index).is_none_or(|step| step.wait);
         // The rest of this sequence goes; a later one of the same hook starts from its first step and stays.
         while is_awaited
             && volume
@@ -192,10 +193,7 @@ impl Machine {
         match hook {
             Hook::OnError => self.emit(Self::event(EventKind::Failed, volume).saying(error)),
             // Nothing has waited for it, so nothing is stopped, except that the rule will not eject.
-            _ if !is_awaited => {
-                self.report_failure(volume, error);
-                volume.enqueue(Hook::OnError);
-            }
+            _ if !is_awaited => self.raise_alarm(volume, error),
             Hook::BeforeUnmount
                 if matches!(volume.live.order, Some(Order::Unmount { force: false, .. })) =>
             {
@@ -209,11 +207,11 @@ impl Machine {
         }
     }
 
-    /// Drops the queued steps that need the mount which has just gone, and with `kill` stops those that are running.
-    pub(super) fn withdraw_steps(&mut self, volume: &mut Volume, kill: bool) {
-        if kill {
-            self.kill_steps(volume, Hook::needs_mount, Action::Kill);
-        }
+    /// Kills the steps that need the mount which has just gone, and drops those that are queued. Even a script that has
+    /// unmounted the volume itself is killed, since nothing tells it from one that goes on writing to the path.
+    pub(super) fn withdraw_steps(&mut self, volume: &mut Volume) {
+        self.kill_steps(volume, Hook::needs_mount, Action::Kill);
+        volume.live.must_kill_strays = volume.may_have_strays;
         let had_steps_left = volume.queue.iter().any(|(hook, _)| *hook == Hook::OnMount);
         volume.queue.retain(|(hook, _)| !hook.needs_mount());
         if had_steps_left {
@@ -233,7 +231,9 @@ impl Machine {
         which: impl Fn(Hook) -> bool,
         how: fn(WorkId) -> Action,
     ) {
-        for live in volume.live.steps.iter_mut().filter(|live| which(live.step.0)) {
+        for live in
+            volume.live.steps.iter_mut().filter(|live| which(live.step.0) && !live.expects_unmount)
+        {
             live.is_killed = true;
             self.out.push(how(live.work));
         }
@@ -249,11 +249,18 @@ impl Machine {
     }
 
     pub(super) fn kill_strays(&mut self, volume: &mut Volume) -> Progress {
-        // Steps that were asked politely get their time first.
-        if !volume.is_gone() && volume.live.steps.iter().any(|live| live.is_killed) {
+        // Steps that --force has asked politely get their time first.
+        if volume.live.is_departing
+            && !volume.is_gone()
+            && volume.live.steps.iter().any(|live| live.is_killed)
+        {
             return Progress::Busy;
         }
         volume.live.must_kill_strays = false;
-        self.operate(volume, Operation::KillStrays, Work::KillStrays(volume.tag.clone()))
+        let work = Work::KillStrays {
+            tag: volume.tag.clone(),
+            was_cut_off: std::mem::take(&mut volume.live.was_cut_off),
+        };
+        self.operate(volume, Operation::KillStrays, work)
     }
 }

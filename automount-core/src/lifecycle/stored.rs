@@ -13,6 +13,7 @@ use super::volume::{MountState, Presence, Stage, Volume};
 use crate::device::Medium;
 use crate::error::{Error, ErrorKind};
 use crate::report::{Status, StepResult};
+use crate::rules::Hook;
 
 #[derive(Debug, Default, Deserialize)]
 pub(crate) struct Stored {
@@ -160,36 +161,38 @@ impl Machine {
     fn resume(&mut self, volume: &mut Volume) {
         if let Some(step) = volume.running.take() {
             self.record_result(volume, step, StepResult::Interrupted, 0, Vec::new());
-            volume.live.must_kill_strays = volume.may_have_strays;
-            if !volume
-                .live
-                .rule
-                .steps(step.0)
-                .get(step.1)
-                .is_some_and(|step| step.continue_on_error || !step.wait)
-            {
-                let error = Error::new(
-                    ErrorKind::Cancelled,
-                    format!(
-                        "{} was interrupted by a stop or a crash, and is not repeated",
-                        step_name(step)
+            (volume.live.must_kill_strays, volume.live.was_cut_off) =
+                (volume.may_have_strays, true);
+            // Even `continue_on_error` does not go on: the config may have changed, and with it what the next step is.
+            volume.queue.retain(|(hook, _)| *hook != step.0);
+            let error = Error::new(
+                ErrorKind::Cancelled,
+                format!(
+                    "{} was interrupted by a stop or a crash, and is not repeated",
+                    step_name(step)
+                ),
+            );
+            self.on_step_failed(
+                volume,
+                step,
+                error.with_cure(format!(
+                    "`automountctl apply --again {}` runs the rule again",
+                    volume.facts.node
+                )),
+            );
+        }
+        for step in volume.results.iter_mut().filter(|step| step.result == StepResult::Running) {
+            step.result = StepResult::Detached;
+            if step.hook == Hook::OnMount && volume.stage == Stage::Eject && volume.rule.eject {
+                (volume.stage, volume.note) = (
+                    Stage::Done,
+                    Some(
+                        "not ejected, because a step outlived the daemon and its result is unknown"
+                            .into(),
                     ),
-                );
-                self.on_step_failed(
-                    volume,
-                    step,
-                    error.with_cure(format!(
-                        "`automountctl apply --again {}` runs the rule again",
-                        volume.facts.node
-                    )),
                 );
             }
         }
-        volume
-            .results
-            .iter_mut()
-            .filter(|step| step.result == StepResult::Running)
-            .for_each(|step| step.result = StepResult::Detached);
         self.settle_planned_mount(volume);
         // What was asked for by hand has lost its path, its options and its key.
         if volume.is_by_hand && volume.stage <= Stage::Mount && volume.mounts_made == 0 {

@@ -83,7 +83,10 @@ pub(super) enum Order {
         /// Others' mounts that are still to go.
         foreign: Vec<PathBuf>,
     },
-    Close,
+    Close {
+        /// The layer is another program's, and stays so if it will not close.
+        is_adopted: bool,
+    },
     Finished(Result<()>),
 }
 
@@ -130,14 +133,16 @@ pub(super) struct Volume {
     pub note: Option<String>,
     /// The user who may eject it.
     pub owner: Option<u32>,
+    /// Found again by its rules after a restart.
+    #[serde(skip, default = "idle_rule")]
+    pub rule: Arc<Rule>,
     #[serde(skip)]
     pub live: Live,
 }
 
 /// What does not outlive the process.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Live {
-    pub rule: Arc<Rule>,
     /// A reload came while it was busy.
     pub rule_is_stale: bool,
     /// The one action under way.
@@ -156,8 +161,12 @@ pub(super) struct Live {
     pub not_before: Option<Duration>,
     /// When to stop waiting for partitions that were never announced.
     pub eject_deadline: Option<Duration>,
+    /// When to stop waiting for steps that keep it from being unmounted.
+    pub unmount_deadline: Option<Duration>,
     pub failed_cleanups: u32,
     pub must_kill_strays: bool,
+    /// A step was running when the last process ended.
+    pub was_cut_off: bool,
     /// It could not be mounted, so what we built beneath it is of no use and has yet to come down.
     pub must_retreat: bool,
     pub has_retreated: bool,
@@ -173,41 +182,12 @@ pub(super) struct LiveStep {
     pub is_awaited: bool,
     pub is_killed: bool,
     pub continues_on_error: bool,
-}
-
-impl Default for Live {
-    fn default() -> Self {
-        Self::new(idle_rule())
-    }
+    pub expects_unmount: bool,
 }
 
 /// For a volume that no rule takes, or none any longer.
 pub(super) fn idle_rule() -> Arc<Rule> {
     Arc::new(Rule::new(NO_RULE).mounts([]))
-}
-
-impl Live {
-    pub(super) fn new(rule: Arc<Rule>) -> Self {
-        Self {
-            rule,
-            rule_is_stale: false,
-            operation: None,
-            steps: Vec::new(),
-            order: None,
-            is_departing: false,
-            is_waiting: false,
-            custom_mount: None,
-            key: None,
-            attempt: None,
-            not_before: None,
-            eject_deadline: None,
-            failed_cleanups: 0,
-            must_kill_strays: false,
-            must_retreat: false,
-            has_retreated: false,
-            blocks_rereading: false,
-        }
-    }
 }
 
 impl Volume {
@@ -245,7 +225,8 @@ impl Volume {
             error: None,
             note: None,
             owner: None,
-            live: Live::new(rule),
+            rule,
+            live: Live::default(),
         }
     }
 
@@ -275,7 +256,7 @@ impl Volume {
     pub(super) fn enqueue(&mut self, hook: Hook) {
         // The volume beneath has already had the steps that are about the medium.
         if !(self.inherits && matches!(hook, Hook::OnInsert | Hook::OnRemove)) {
-            self.queue.extend((0..self.live.rule.steps(hook).len()).map(|index| (hook, index)));
+            self.queue.extend((0..self.rule.steps(hook).len()).map(|index| (hook, index)));
         }
     }
 

@@ -7,6 +7,8 @@ mod udisks;
 
 use std::path::{Path, PathBuf};
 
+use rustix::io::Errno;
+
 pub use pretend::{DryRun, MockMounter};
 pub use system::SystemMounter;
 pub(crate) use system::missing_driver;
@@ -14,10 +16,11 @@ pub(crate) use system::missing_driver;
 pub use udisks::UdisksMounter;
 
 use crate::device::Device;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::keys::Key;
 use crate::plan::MountRequest;
+use crate::text::shown;
 
 fn unsupported<T>(what: &str) -> Result<T> {
     Err(Error::new(ErrorKind::Unsupported, format!("this mounter cannot {what}"))
@@ -40,9 +43,23 @@ pub trait Mounter: Send + Sync {
         true
     }
 
-    /// Answers a step's `if_exists`. A link that leads off the volume does not count.
-    fn has_path(&self, mount_point: &Path, relative: &Path) -> bool {
-        mount_point.join(relative).canonicalize().is_ok_and(|real| real.starts_with(mount_point))
+    /// Answers a step's `if_exists`. A link that leads off the volume does not count. A volume that cannot be read is an
+    /// error, so that a failing card does not pass for an empty one.
+    fn has_path(&self, mount_point: &Path, relative: &Path) -> Result<bool> {
+        let path = mount_point.join(relative);
+        match path.canonicalize() {
+            Err(error)
+                if matches!(
+                    Errno::from_io_error(&error),
+                    Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP)
+                ) =>
+            {
+                Ok(false)
+            }
+            resolved => resolved
+                .map(|real| real.starts_with(mount_point))
+                .cannot(|| format!("look for {}", shown(&path))),
+        }
     }
 
     /// Checks the filesystem and repairs what is safe to. Fails if it is not fit to mount.

@@ -51,8 +51,8 @@ impl MockMounter {
 
 macro_rules! everything_else_succeeds {
     () => {
-        fn has_path(&self, _: &Path, _: &Path) -> bool {
-            true
+        fn has_path(&self, _: &Path, _: &Path) -> Result<bool> {
+            Ok(true)
         }
 
         fn check(&self, _: &Device, _: &Cancel) -> Result<()> {

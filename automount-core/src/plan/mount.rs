@@ -117,13 +117,8 @@ impl MountPolicy {
         let trusted_prefix = if path.starts_with(root) {
             root.clone()
         } else {
-            let fixed = source.split('{').next().unwrap_or_default();
-            let fixed = if is_fixed {
-                path.parent()
-            } else {
-                fixed.rsplit_once('/').map(|(directory, _)| Path::new(directory))
-            };
-            Path::new("/").join(fixed.unwrap_or(Path::new("")))
+            let fixed = Path::new(template.fixed_directory());
+            fixed.parent().filter(|_| is_fixed).unwrap_or(fixed).components().collect()
         };
         Ok(Target { path, is_generated: !is_fixed, trusted_prefix })
     }

@@ -1,11 +1,13 @@
 //! Ignores, then rules in order, then the default: the logic of a config, whatever its format.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::index::Index;
+use super::pattern::{Field, Fit};
 use super::{Condition, Decision, Matcher, Rule, RuleSet, Settings};
-use crate::device::{Class, Device};
+use crate::device::{Class, Device, Kind};
 use crate::template::Variable;
 
 #[derive(Debug, Clone)]
@@ -14,6 +16,20 @@ pub(crate) struct Entry {
     pub rule: Arc<Rule>,
     /// `file:line`, for warnings.
     pub origin: String,
+}
+
+impl Entry {
+    /// Anyone can give a plain filesystem the UUID of an encrypted backup disk, and would then be handed the backup.
+    fn is_impersonated_by(&self, device: &Device) -> bool {
+        let is_plain = device.usage() == Some("filesystem") && device.facts().kind() != Kind::Crypt;
+        let mut names_uuid = false;
+        if self.rule.unlock.is_some() && is_plain {
+            self.matcher.walk(&mut |condition| {
+                names_uuid |= matches!(condition, Condition::Text(Field::Uuid, uuids) if device.uuid().is_some_and(|uuid| uuids.fit(uuid) == Some(Fit::Exact)));
+            });
+        }
+        names_uuid
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -28,11 +44,19 @@ pub(crate) struct RuleList {
 
 impl RuleList {
     pub(crate) fn new(
-        settings: Settings,
+        mut settings: Settings,
         ignores: Vec<Matcher>,
         entries: Vec<Entry>,
         default: Rule,
     ) -> Self {
+        let mounts = entries.iter().flat_map(|entry| &entry.rule.mounts).chain(&default.mounts);
+        let named: Vec<PathBuf> = mounts
+            .filter_map(|mount| {
+                Some(settings.mount_root.join(mount.path.as_ref()?.fixed_directory()))
+            })
+            .collect();
+        settings.reserved =
+            Arc::new(named.iter().flat_map(|path| path.ancestors()).map(Into::into).collect());
         let ignore_index = Index::new(ignores.iter());
         let entry_index = Index::new(entries.iter().map(|entry| &entry.matcher));
         Self { settings, ignores, entries, default: Arc::new(default), ignore_index, entry_index }
@@ -100,6 +124,12 @@ impl RuleSet for RuleList {
             };
         }
         if let Some(entry) = self.winner(device).map(|position| &self.entries[position]) {
+            if entry.is_impersonated_by(device) {
+                return Decision::leave(format!(
+                    "it has the UUID that rule `{}` unlocks, but it is not encrypted",
+                    entry.rule.name
+                ));
+            }
             return Decision::apply(Arc::clone(&entry.rule), entry.matcher.reason(device)).pinned();
         }
         if device.hint_auto() || (device.class() == Class::System && self.settings.include_system) {

@@ -1,7 +1,9 @@
 //! What applies to every rule.
 
+use std::collections::HashSet;
 use std::path::{Component, Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Owner, parse_options};
@@ -54,6 +56,8 @@ pub struct Settings {
     pub(crate) dry_run: bool,
     /// The name and id of the group that may unmount and eject.
     pub(crate) group: Option<(String, u32)>,
+    /// The directories that rules name outright, with their parents. No medium gets one by its label.
+    pub(crate) reserved: Arc<HashSet<PathBuf>>,
 }
 
 impl Default for Settings {
@@ -67,6 +71,7 @@ impl Default for Settings {
             include_system: false,
             dry_run: false,
             group: None,
+            reserved: Arc::default(),
         }
     }
 }

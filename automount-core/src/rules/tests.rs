@@ -130,6 +130,18 @@ fn only_a_pin_reaches_beyond_external_devices() {
 }
 
 #[test]
+fn a_plain_filesystem_cannot_pass_for_an_encrypted_volume() {
+    let decide = |keys: &str, usage: &str| {
+        let config =
+            Config::parse(format!("[[rule]]\nmatch = {{ {keys} }}\nunlock.key_file = '/key'"))
+                .unwrap();
+        config.decide(&stick().property("ID_FS_USAGE", usage).build()).rule().is_some()
+    };
+    assert!(!decide("uuid = '7a31-09c4'", "filesystem"));
+    assert!(decide("uuid = '7a31-09c4'", "crypto") && decide("bus = 'usb'", "filesystem"));
+}
+
+#[test]
 fn an_accent_matches_in_either_normal_form() {
     for (pattern, label) in [("Café", "Cafe\u{301}"), ("Cafe\u{301}", "Café")] {
         let device = stick().label(label).build();

@@ -32,8 +32,9 @@ pub trait Runner: Send + Sync {
         Ok(())
     }
 
-    /// Kills whatever jobs with this [tag](Job::tag) have left running, even those of an earlier process.
-    fn kill_strays(&self, _tag: &str) {}
+    /// Kills whatever jobs with this [tag](Job::tag) have left running, even those of an earlier process. A
+    /// daemon that one has started may stay, unless that job `was_cut_off` by a crash.
+    fn kill_strays(&self, _tag: &str, _was_cut_off: bool) {}
 }
 
 impl Runner for DryRun {

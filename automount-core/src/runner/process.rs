@@ -127,10 +127,10 @@ impl Runner for ProcessRunner {
         notify::send(notification, &self.notification_helper)
     }
 
-    fn kill_strays(&self, tag: &str) {
+    fn kill_strays(&self, tag: &str, was_cut_off: bool) {
         // One of them may have been starting another while we looked.
         for _ in 0..3 {
-            match processes::kill_marked(tag) {
+            match processes::kill_marked(tag, was_cut_off) {
                 0 => break,
                 groups => log::debug!("killed {groups} process groups that steps had left running"),
             }

@@ -1,6 +1,7 @@
 //! Text with placeholders: parsed once at load, filled in later, never scanned again.
 
 mod argv;
+mod guard;
 mod values;
 
 use std::ffi::OsString;
@@ -85,6 +86,15 @@ impl Template {
             [] => Some(""),
             [Part::Literal(text)] => Some(text),
             _ => None,
+        }
+    }
+
+    /// As a path, the part of it that is the same for every medium.
+    pub(crate) fn fixed_directory(&self) -> &str {
+        match self.0.as_slice() {
+            [Part::Literal(all)] => all,
+            [Part::Literal(start), ..] => start.rfind('/').map_or("", |slash| &start[..=slash]),
+            _ => "",
         }
     }
 

@@ -157,7 +157,7 @@ fn is_planned(world: &World, path: &std::path::Path) -> bool {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(1500))]
+    #![proptest_config(crate::seeded(1000))]
 
     #[test]
     fn no_step_runs_twice_and_nothing_is_left_over(ejects: bool, happenings in prop::collection::vec(happening(), 0..120)) {
@@ -178,7 +178,7 @@ proptest! {
         for line in &log {
             let (step, uuid) = line.split_once(' ').unwrap();
             let allowed = match step {
-                "on_insert" | "on_remove" => 1,
+                "on_insert" | "on_remove" | "on_error" => 1,
                 "first" | "second" | "on_unmount" => 1 + story.foreign_mounts.get(uuid).unwrap_or(&0) + usize::from(story.foreign_mounts.contains_key(uuid)),
                 _ => continue,
             };

@@ -179,11 +179,39 @@ fn a_volume_that_is_pulled_during_its_eject_is_not_called_safe() {
 }
 
 #[test]
+fn a_label_cannot_take_a_path_that_a_rule_names_or_mounts_below() {
+    let mut world = World::new(
+        "rule = [{ match.label = 'mine', mount = [{ path = 'usb/{name}' }] }, { match.label = 'x', mount.path = 'backup' }]",
+    );
+    world.plug("sdb", &["usb", "backup", "mine"]);
+    assert_eq!(
+        world.settle(),
+        ["mount sdb1 /media/usb-2", "mount sdb2 /media/backup-2", "mount sdb3 /media/usb/mine"]
+    );
+}
+
+#[test]
 fn a_volume_cannot_be_mounted_inside_another() {
-    let mut world = World::new("[[rule]]\nmatch.label = 'mine'\nmount.path = 'usb/{name}'");
-    world.plug("sdb", &["usb"]);
-    world.plug("sdc", &["mine"]);
-    assert_eq!(world.settle(), ["mount sdb1 /media/usb"]);
+    let mut world =
+        World::new("rule = [{ match.label = 'mine', mount.path = '{fs_type}/{name}' }]");
+    world.plug("sdb", &["ext4", "mine"]);
+    assert_eq!(world.settle(), ["mount sdb1 /media/ext4"]);
+}
+
+#[test]
+fn a_step_whose_result_a_restart_has_lost_does_not_count_as_a_success() {
+    for step in ["wait = false", "continue_on_error = true"] {
+        let mut world = World::new(&format!(
+            "default = {{ on_mount = {{ run = 'backup', {step} }}, eject = true }}"
+        ));
+        world.plug("sdb", &["A"]);
+        world.run_until("backup");
+        if step == "wait = false" {
+            world.input(Input::Started(world.pending[0].0));
+        }
+        world.crash(false, |_| {});
+        assert_eq!(world.settle(), ["mount sdb1 /media/A", "backup"]);
+    }
 }
 
 /// Every released version of the journal stays here, and must always load.

@@ -376,6 +376,9 @@ impl World {
     }
 
     pub fn reload(&mut self) {
-        self.input(Input::Rules(Arc::new(self.config.clone()), MountPolicy::default()));
+        self.input(Input::Rules(
+            Arc::new(self.config.clone()),
+            MountPolicy { settings: self.config.settings(), plugdev: None },
+        ));
     }
 }

@@ -18,7 +18,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::files::{attribute, block_directory};
 use crate::host::keys::Key;
-use crate::host::mountinfo;
+use crate::host::mountinfo::{self, MountEntry};
 use crate::plan::MountRequest;
 use crate::text::shown;
 
@@ -57,12 +57,22 @@ fn require_same_medium(device: &Device) -> Result<()> {
     }
 }
 
+/// Whichever member a btrfs was mounted by, the table may name another.
+fn is_mount_of(entry: &MountEntry, device: &Device) -> bool {
+    let is_fellow_member = || {
+        let members = Path::new("/sys/fs/btrfs").join(device.uuid()?).join("devices");
+        members.join(entry.named_device()?.file_name()?).symlink_metadata().ok()
+    };
+    entry.is_of(device.number(), device.node())
+        || (entry.fs_type == "btrfs" && is_fellow_member().is_some())
+}
+
 pub(super) fn is_on_top(device: &Device, mount_point: &Path) -> bool {
     mountinfo::read().is_ok_and(|table| {
         table
             .iter()
             .rfind(|entry| entry.path == mount_point)
-            .is_some_and(|entry| device.facts().could_be(entry))
+            .is_some_and(|entry| is_mount_of(entry, device))
     })
 }
 

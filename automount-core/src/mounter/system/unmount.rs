@@ -4,10 +4,11 @@ use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
+use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::directory::{open_parent, path_of, remove_if_empty};
-use super::while_busy;
+use super::{is_mount_of, while_busy};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::{mountinfo, processes};
 use crate::mounter::UnmountRequest;
@@ -15,21 +16,27 @@ use crate::text::shown;
 
 pub(super) fn unmount(request: &UnmountRequest) -> Result<()> {
     let path = request.path();
-    if let Ok((parent, name)) = open_parent(path) {
-        let by_descriptor = path_of(&parent).join(name);
-        let real = std::fs::read_link(path_of(&parent))
-            .cannot(|| format!("resolve {}", shown(path)))?
-            .join(name);
+    let (parent, name) = match open_parent(path) {
+        Err(Errno::NOENT | Errno::NOTDIR) => (None, path.as_os_str()),
+        opened => opened
+            .map(|(parent, name)| (Some(parent), name))
+            .cannot(|| format!("reach {}", shown(path)))?,
+    };
+    let mut flushed = Ok(());
+    if let Some(parent) = parent.as_ref().map(path_of) {
+        let by_descriptor = parent.join(name);
+        let real =
+            std::fs::read_link(parent).cannot(|| format!("resolve {}", shown(path)))?.join(name);
         let table = mountinfo::read()?;
         let are_ours: Vec<bool> = table
             .iter()
             .filter(|entry| entry.path == real)
-            .map(|entry| request.device().facts().could_be(entry))
+            .map(|entry| is_mount_of(entry, request.device()))
             .collect();
         match are_ours.last() {
             Some(true) if request.is_gone() => call(&by_descriptor, path, UnmountFlags::DETACH)?,
             Some(true) => {
-                flush(&by_descriptor, path)?;
+                flushed = flush(&by_descriptor, path);
                 while_busy(Duration::from_millis(500), || {
                     call(&by_descriptor, path, UnmountFlags::empty())
                 })
@@ -46,7 +53,7 @@ pub(super) fn unmount(request: &UnmountRequest) -> Result<()> {
         }
     }
     request.directories().iter().for_each(|directory| remove_if_empty(directory));
-    Ok(())
+    flushed
 }
 
 fn call(by_descriptor: &Path, path: &Path, flags: UnmountFlags) -> Result<()> {
@@ -57,11 +64,9 @@ fn call(by_descriptor: &Path, path: &Path, flags: UnmountFlags) -> Result<()> {
 /// Unmounting flushes too, but keeps quiet about what it could not write.
 fn flush(by_descriptor: &Path, path: &Path) -> Result<()> {
     let Ok(root) = File::open(by_descriptor) else { return Ok(()) };
-    rustix::fs::syncfs(&root).cannot(|| format!("write everything out to {}", shown(path))).map_err(
-        |error| {
-            error.with_cure("some data has not reached the drive: check it, then unmount again")
-        },
-    )
+    rustix::fs::syncfs(&root)
+        .cannot(|| format!("write everything out to {}", shown(path)))
+        .map_err(|error| error.with_cure("it is unmounted, but data may be lost: check the drive"))
 }
 
 fn name_holders(error: Error, mount_point: &Path, table: &[mountinfo::MountEntry]) -> Error {
