@@ -14,7 +14,7 @@ DIST = automount-daemon/dist
 ROOT = $(DESTDIR)$(PREFIX)
 WITH_PREFIX = sed 's|/usr/\(bin\|share\)/|$(PREFIX)/\1/|'
 
-.PHONY: all demo test test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz schema
+.PHONY: all demo test test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz fuzzers schema
 
 all: $(RELEASE)
 
@@ -106,13 +106,20 @@ bench-peers: $(RELEASE)
 	$(CARGO) build --locked --release -p automount-vm-tests --bins
 	target/release/bench-peers $(ROUNDS) $(PEERS)
 
-# Safe Rust needs no sanitizer, so a stable toolchain will do.
-fuzz:
+# Safe Rust needs no sanitizer, so a stable toolchain with coverage counters will do. The targets run side by side under -j.
+COVERAGE = -Cpasses=sancov-module $(addprefix -Cllvm-args=-sanitizer-coverage-,level=4 inline-8bit-counters pc-table trace-compares)
+HOST = $(shell rustc -vV | sed -n 's/^host: //p')
+TARGETS ?= $(basename $(notdir $(wildcard fuzz/fuzz_targets/*.rs)))
+
+fuzz: $(addprefix fuzz-,$(TARGETS))
+
+fuzzers:
 	@scripts/need g++
-	$(CARGO) fuzz --version >/dev/null 2>&1 || $(CARGO) install --locked cargo-fuzz
-	for target in $(or $(TARGETS),$$($(CARGO) fuzz list)); do \
-		$(CARGO) fuzz run --sanitizer none $$target -- -max_total_time=$(FUZZ_SECONDS) -timeout=5 -dict=fuzz/words.dict || exit; \
-	done
+	cd fuzz && RUSTFLAGS='$(COVERAGE) -Cdebug-assertions -Copt-level=1' $(CARGO) build --locked --target $(HOST)
+
+fuzz-%: fuzzers
+	mkdir -p fuzz/corpus/$* fuzz/artifacts
+	cd fuzz && target/$(HOST)/debug/$* corpus/$* -dict=words.dict -timeout=10 -max_total_time=$(FUZZ_SECONDS) -artifact_prefix=artifacts/$*-
 
 schema:
 	UPDATE_SCHEMA=1 $(CARGO) test --locked -p automount-core --lib the_shipped_schema

@@ -2,7 +2,7 @@
 #![deny(missing_docs)]
 #![warn(missing_debug_implementations)]
 
-// Each module imports only from those above it.
+// Each group of modules imports only from itself and from the groups above it.
 mod error;
 mod text;
 
@@ -12,24 +12,25 @@ mod host;
 mod sys;
 
 mod device;
+
 mod template;
 
 mod rules;
 
 mod plan;
 mod report;
+
 mod source;
 
 mod config;
-mod mounter;
 
+mod mounter;
 mod runner;
 
 mod lifecycle;
 
-mod journal;
-
 mod control;
+mod journal;
 
 mod driver;
 
@@ -58,7 +59,7 @@ pub use report::{Event, EventKind, Status, StepResult, StepStatus, VolumeState, 
 pub use rules::{Decision, Hook, Mount, Rule, RuleSet, Settings, SourceKind, Step, Urgency};
 pub use runner::{MockRunner, ProcessRunner, Runner};
 pub use source::{DeviceSource, Feed, MockSource, SystemSource, Wake};
-pub use sys::release_startup_pages;
+pub use sys::shrink_process;
 pub use text::printable;
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! All of the crate's `unsafe`: device ioctls, one socket option, one `madvise` and the set-up between fork and exec, which no crate wraps safely.
+//! All of the crate's `unsafe`: device ioctls, one socket option, giving memory back, and the set-up between fork and exec, which no crate wraps safely.
 
 #![allow(unsafe_code)]
 
@@ -70,12 +70,19 @@ pub(crate) fn prepare_child(command: &mut Command, setup: ChildSetup) {
     unsafe { command.pre_exec(in_child) };
 }
 
-/// Unmaps the pages of this program's code and constants, which come back from the page cache as they are needed.
+/// Makes the whole process smaller, for a daemon to call before it starts threads and again once it is up.
 ///
-/// Starting up touches much that a daemon never runs again, such as the parsers of its arguments and its config. Call
-/// this once afterwards, and the kernel is free to drop those.
-pub fn release_startup_pages() {
+/// Starting up touches much that is never run again, such as the parsers of arguments and configs. This unmaps the
+/// program's code and constants, which come back from the page cache as they are needed. With glibc it also returns free
+/// memory, and has all threads share one heap.
+pub fn shrink_process() {
     use std::io::BufRead;
+    #[cfg(target_env = "gnu")]
+    // SAFETY: both take only integers, and the allocator's own lock.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::malloc_trim(0);
+    }
     let (Ok(program), Ok(maps)) = (std::env::current_exe(), File::open("/proc/self/smaps")) else {
         return;
     };

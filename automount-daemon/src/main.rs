@@ -123,6 +123,7 @@ fn run(cli: &Cli, persona: Format, config: Config) -> Result<(), Error> {
             .map_err(|error| failed("go into the background".into(), error))?;
         write_pidfile()?;
     }
+    automount_core::shrink_process();
     let (for_signals, for_logout) = (automounter.handle(), automounter.handle());
     std::thread::spawn(move || signals.serve(&for_signals));
     if let Some(login) = login {

@@ -22,13 +22,13 @@ impl Signals {
         }
         log::info!("ready");
         let _ = sd_notify::notify(&[NotifyState::Ready]);
-        automount_core::release_startup_pages();
+        automount_core::shrink_process();
         while self.0.wait() == Ok(Signal::SIGHUP) {
             let _ = NotifyState::monotonic_usec_now()
                 .and_then(|now| sd_notify::notify(&[NotifyState::Reloading, now]));
             // The library logs the outcome.
             let _ = handle.reload();
-            automount_core::release_startup_pages();
+            automount_core::shrink_process();
             let _ = sd_notify::notify(&[NotifyState::Ready]);
         }
         log::info!("stopping; volumes stay mounted");

@@ -54,8 +54,10 @@ impl Format {
 
     /// `None` for a file with nothing but comments.
     fn recognise(text: &str) -> Option<Self> {
-        let line =
-            text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'))?;
+        let line = text
+            .lines()
+            .map(str::trim)
+            .find(|line| !line.is_empty() && !line.starts_with('#') && !line.starts_with("//"))?;
         let (word, rest) =
             line.split_at(line.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(line.len()));
         let is_toml_key = rest.trim_start().starts_with(['=', '.', '_']);

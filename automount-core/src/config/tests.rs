@@ -73,6 +73,7 @@ fn a_mistake_is_pointed_at_with_its_cure() {
         ("settings.dry_run =\u{a0}true", "non-breaking space"),
         ("[settings]\ndry_run = true\ndry_run = false", "config:3:1: duplicate key"),
         ("settings.owner = 'root", "config:1:"),
+        ("// note\n{}", "and no comments"),
     ] {
         assert!(complaint(text).contains(expected), "{text}\n{}", complaint(text));
     }

@@ -28,6 +28,7 @@ use crate::source::{DeviceSource, Feed, News};
 const STOP_PATIENCE: Duration = Duration::from_secs(12);
 /// After this long, an action that has not returned gets a line in the log.
 const SLOW: Duration = Duration::from_secs(60);
+const LOG_DELAY: Duration = Duration::from_millis(200);
 
 pub(super) struct EventLoop {
     pub machine: Machine,
@@ -52,6 +53,9 @@ pub(super) struct LoopState {
     pub deferred: VecDeque<(u64, Deferred)>,
     pub has_requests: bool,
     actions: Vec<Action>,
+    /// Events that wait for a mount to finish, and until when at most.
+    held_back: Vec<Action>,
+    held_until: Option<Instant>,
     cancels: HashMap<WorkId, Cancel>,
     /// Mounts and unmounts under way, with when they will count as slow.
     watched: Vec<(WorkId, Instant, String)>,
@@ -75,6 +79,7 @@ impl EventLoop {
             }
             ready = self.sleep();
         }
+        self.perform_held_back();
         self.feed.stop();
         if let Some(journal) = self.journal.as_ref().filter(|_| self.machine.is_ready()) {
             let anyone = Caller { uid: u32::MAX, ..Caller::default() };
@@ -104,11 +109,12 @@ impl EventLoop {
             .zip(self.state.started)
             .map(|(due, started)| started + due);
         let slow = self.state.watched.iter().map(|(_, due, _)| *due);
-        let deadline = [machine, self.server.next_deadline(), self.state.stop_deadline]
-            .into_iter()
-            .flatten()
-            .chain(slow)
-            .min();
+        let deadline =
+            [machine, self.server.next_deadline(), self.state.stop_deadline, self.state.held_until]
+                .into_iter()
+                .flatten()
+                .chain(slow)
+                .min();
         let mut descriptors =
             vec![PollFd::from_borrowed_fd(self.inbox.0.waker.as_fd(), PollFlags::IN)];
         descriptors.extend(
@@ -146,6 +152,9 @@ impl EventLoop {
             self.input(Input::Tick);
         }
         self.perform_all();
+        if self.state.held_until.is_some_and(|due| due <= Instant::now()) {
+            self.perform_held_back();
+        }
         self.report_slow_work();
         // One that runs for a command does nothing until it has the command, so that the caller misses no event.
         match self.source.take_if(|_| self.is_daemon || self.state.has_requests) {
@@ -234,23 +243,44 @@ impl EventLoop {
             if let Some(journal) = self.journal.as_mut().filter(|_| self.machine.take_changed()) {
                 journal.save(&self.machine.to_store());
             }
-            let mut actions = std::mem::take(&mut self.state.actions);
+            let actions = std::mem::take(&mut self.state.actions);
             if actions.is_empty() {
                 return;
             }
-            // A mount need not wait for the log.
-            actions.sort_by_key(|action| !matches!(action, Action::Start(_, work) if matches!(**work, Work::Mount(_))));
-            for action in actions {
-                match action {
-                    Action::Start(id, work) => self.start(id, *work),
-                    Action::Emit(event) => {
-                        log::log!(target: "automount::event", event.level(), "{event}");
-                        self.server.publish(&event);
-                    }
-                    Action::Reply(request, outcome) => self.reply(request, outcome),
-                    Action::Cancel(_) | Action::Kill(_) => {}
-                }
+            let is_mount = |action: &Action| matches!(action, Action::Start(_, work) if matches!(**work, Work::Mount(_)));
+            let only_mounts = actions.iter().any(is_mount)
+                && actions
+                    .iter()
+                    .all(|action| is_mount(action) || matches!(action, Action::Emit(_)));
+            let (mounts, others): (Vec<Action>, Vec<Action>) =
+                actions.into_iter().partition(is_mount);
+            mounts.into_iter().for_each(|action| self.perform(action));
+            self.state.held_back.extend(others);
+            // A line in the log wakes its reader, which on a small board would take the processor from the mount.
+            if only_mounts {
+                self.state.held_until.get_or_insert_with(|| Instant::now() + LOG_DELAY);
+            } else {
+                self.perform_held_back();
             }
+        }
+    }
+
+    fn perform_held_back(&mut self) {
+        self.state.held_until = None;
+        std::mem::take(&mut self.state.held_back)
+            .into_iter()
+            .for_each(|action| self.perform(action));
+    }
+
+    fn perform(&mut self, action: Action) {
+        match action {
+            Action::Start(id, work) => self.start(id, *work),
+            Action::Emit(event) => {
+                log::log!(target: "automount::event", event.level(), "{event}");
+                self.server.publish(&event);
+            }
+            Action::Reply(request, outcome) => self.reply(request, outcome),
+            Action::Cancel(_) | Action::Kill(_) => {}
         }
     }
 

@@ -8,13 +8,12 @@ use std::time::Duration;
 
 use super::steps::step_name;
 use super::volume::{Layer, MountState, Order, OwnMount, Stage, StepRef, Volume, VolumeId};
-use super::{Action, Caller, Done, Machine, Progress, Purpose, RequestId, Work};
-use crate::device::{Device, Facts, Kind};
+use super::{Caller, Done, Machine, Progress, Purpose, RequestId, Work};
+use crate::device::{Device, Facts};
 use crate::error::{Error, ErrorKind, Result};
 use crate::report::{Event, EventKind};
 use crate::rules::Hook;
 use crate::source::Stale;
-use crate::text::shown;
 
 /// How long a step has to exit after `before_unmount` may have told it to.
 const EXIT_GRACE: Duration = Duration::from_secs(2);
@@ -29,7 +28,7 @@ pub(super) enum Depth {
 }
 
 #[derive(Debug, Clone)]
-enum Move {
+pub(super) enum Move {
     Unmount(VolumeId),
     /// With the layer to adopt first, if another program has built it.
     Close(VolumeId, Option<Layer>),
@@ -64,7 +63,7 @@ impl Departure {
     }
 }
 
-fn busy_with(node: &str, step: Option<StepRef>) -> Error {
+pub(super) fn busy_with(node: &str, step: Option<StepRef>) -> Error {
     let what = step.map_or_else(
         || "it is being mounted or checked".into(),
         |step| format!("its {} is running", step_name(step)),
@@ -111,146 +110,6 @@ impl Machine {
         };
         let id = self.new_id();
         self.departures.insert(id, departure);
-    }
-
-    /// What comes down, top first, and the disks to let go of afterwards.
-    fn extent(&self, facts: &Arc<Facts>, depth: Depth) -> (Vec<Arc<Facts>>, Vec<Arc<Facts>>) {
-        if depth == Depth::Eject {
-            return self.whole_stack(facts);
-        }
-        let mut roots: Vec<Arc<Facts>> =
-            self.inventory.fellow_members(facts).chain([facts]).cloned().collect();
-        let mut stack = self.top_down(&roots);
-        let is_mounted = |facts: &Arc<Facts>| {
-            self.inventory.mount_points(facts).next().is_some()
-                || self
-                    .volume_named(facts.kernel_name())
-                    .is_some_and(|volume| !volume.mounts.is_empty())
-        };
-        for lower in self.downwards(facts).into_iter().skip(1).filter(|_| depth == Depth::Unmount) {
-            let is_ours = self.is_attached(&lower)
-                || self
-                    .volume_named(lower.kernel_name())
-                    .is_some_and(|volume| volume.layer.is_some());
-            let is_listed = |other: &Arc<Facts>| {
-                stack.iter().any(|listed| listed.kernel_name() == other.kernel_name())
-            };
-            let is_spare = |other: &Arc<Facts>| {
-                is_listed(other)
-                    || !(is_mounted(other)
-                        || self.volume_named(other.kernel_name()).is_some_and(Volume::is_working))
-            };
-            if is_ours && self.top_down(std::slice::from_ref(&lower)).iter().all(is_spare) {
-                roots.push(lower);
-                stack = self.top_down(&roots);
-            }
-        }
-        (stack, Vec::new())
-    }
-
-    fn is_attached(&self, facts: &Facts) -> bool {
-        facts.partition.is_none()
-            && self.attachments.iter().any(|attachment| attachment.medium == Some(facts.medium()))
-    }
-
-    /// Changes nothing unless all of it is allowed. A rule has no caller.
-    fn plan(
-        &mut self,
-        caller: Option<&Caller>,
-        facts: &Arc<Facts>,
-        depth: Depth,
-        force: bool,
-    ) -> Result<(VecDeque<Move>, Vec<VolumeId>)> {
-        let (stack, disks) = self.extent(facts, depth);
-        if let Some(caller) = caller {
-            self.authorize(caller, &stack, facts)?;
-        }
-        for member in &stack {
-            self.check_may_leave(&self.inventory.place(member), depth, force, caller.is_some())?;
-        }
-        let mut moves = VecDeque::new();
-        let mut members = Vec::new();
-        for member in stack
-            .iter()
-            .filter(|member| self.inventory.facts(member.kernel_name()).is_some())
-            .cloned()
-            .collect::<Vec<_>>()
-        {
-            let built_on_it =
-                self.inventory.above(member.kernel_name()).find_map(|upper| match upper.kind() {
-                    Kind::Crypt => {
-                        upper.property("DM_NAME").map(|name| Layer::Crypt(name.to_owned()))
-                    }
-                    Kind::Array => Some(Layer::Array),
-                    _ => None,
-                });
-            let foreign_layer = built_on_it.filter(|_| depth != Depth::Unmount);
-            if self.by_name.contains_key(member.kernel_name())
-                || foreign_layer.is_some()
-                || self.inventory.mount_points(&member).next().is_some()
-            {
-                let id = self.volume_for(&member);
-                self.with_volume(id, |machine, volume| {
-                    (volume.live.is_departing, volume.was_ejected) = (true, depth == Depth::Eject);
-                    // A script that asks for the unmount of its own volume knows that it is coming.
-                    for live in volume.live.steps.iter_mut().filter(|_| {
-                        caller.is_some_and(|caller| caller.step_of.as_ref() == Some(&volume.tag))
-                    }) {
-                        live.expects_unmount = true;
-                    }
-                    if force {
-                        machine.stop_all_steps(volume, Action::Cancel);
-                        machine.out.extend(volume.live.operation.map(Action::Cancel));
-                    }
-                });
-                moves.extend([Move::Unmount(id), Move::Close(id, foreign_layer)]);
-                members.push(id);
-            }
-            let is_target = |disk: &Arc<Facts>| disk.kernel_name() == member.kernel_name();
-            if self.is_attached(&member)
-                && !disks.iter().any(is_target)
-                && !(depth == Depth::Clear && is_target(facts))
-            {
-                moves.push_back(Move::Eject(member));
-            }
-        }
-        moves.extend(disks.into_iter().map(Move::Eject).chain([Move::Rescan]));
-        Ok((moves, members))
-    }
-
-    fn check_may_leave(
-        &self,
-        device: &Device,
-        depth: Depth,
-        force: bool,
-        is_by_hand: bool,
-    ) -> Result<()> {
-        let node = shown(device.node());
-        let volume = self.volume_named(device.kernel_name());
-        let foreign = device.mount_points().iter().find(|path| !self.taken.contains_key(*path));
-        if device.holds_running_system() && (depth != Depth::Unmount || foreign.is_some()) {
-            return Err(Error::new(
-                ErrorKind::Refused,
-                format!("{node} is on a disk that holds the running system"),
-            )
-            .with_cure("`automountctl list` shows the others"));
-        }
-        if let Some(path) = foreign.filter(|_| !is_by_hand) {
-            return Err(Error::new(
-                ErrorKind::Busy,
-                format!("not ejected: another program has mounted {node} at {}", shown(path)),
-            )
-            .with_cure("`automountctl eject` unmounts that too"));
-        }
-        let Some(volume) = volume else { return Ok(()) };
-        if volume.live.is_departing && is_by_hand {
-            return Err(Error::new(ErrorKind::Busy, format!("{node} is being unmounted already"))
-                .with_cure("wait for that"));
-        }
-        if volume.is_working() && !force {
-            return Err(busy_with(&node, volume.running));
-        }
-        Ok(())
     }
 
     pub(super) fn advance_departures(&mut self) -> bool {

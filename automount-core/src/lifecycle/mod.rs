@@ -6,9 +6,11 @@
 mod arrival;
 mod commands;
 mod departure;
+mod departure_plan;
 mod layers;
 mod messages;
 mod mounts;
+mod permissions;
 mod presence;
 mod preview;
 mod removal;
@@ -16,6 +18,7 @@ mod stack;
 mod status;
 mod steps;
 mod stored;
+mod unmounts;
 mod volume;
 mod waiters;
 

@@ -79,3 +79,23 @@ fn the_unit_reloads_and_lets_steps_do_their_work() {
     assert_eq!(guest.sh("systemctl show -P Result automountd"), "success");
     guest.assert_media(&["reloaded"]);
 }
+
+#[test]
+fn the_daemon_stays_small_and_off_the_bus() {
+    let guest = Guest::with_daemon("");
+    for _ in 0..3 {
+        let stick = guest.plug(Usb::Stick, &Fs::Vfat.image("STICK").in_partition());
+        guest.wait_mounted("/media/STICK");
+        stick.yank();
+        guest.wait_cleaned_up("/media/STICK");
+    }
+    let maps = guest.sh("cat /proc/$(pidof automountd)/smaps");
+    let kibibytes = |key: &str| -> u64 {
+        let value =
+            |line: &str| line.strip_prefix(key)?.split_whitespace().next()?.parse::<u64>().ok();
+        maps.lines().filter_map(value).sum()
+    };
+    eprintln!("resident {} KiB, proportional {} KiB", kibibytes("Rss:"), kibibytes("Pss:"));
+    assert!(kibibytes("Rss:") < 5 << 10, "{maps}");
+    guest.exits(1, "busctl list --no-legend --unique | grep automountd");
+}
