@@ -46,7 +46,10 @@ fn compare(title: &str, mix: Mix, argv: impl Fn(&Path) -> Vec<String>) -> Outcom
     let mut cases = Vec::new();
     for size in [1_000, 10_000] {
         let tree = Tree::new(size)?;
-        std::fs::write(tree.path().join("config"), config_text(size, mix))?;
+        std::fs::write(
+            tree.path().join("config"),
+            config_text(size, mix).replace("on_mount", "eject = true\non_mount"),
+        )?;
         std::fs::write(tree.path().join("record"), record(size))?;
         cases.push((tree, [Vec::new(), Vec::new()]));
     }

@@ -135,7 +135,8 @@ impl Lifecycle {
         ];
         let mut count = 0;
         while let Some(input) = inputs.pop() {
-            for action in self.0.handle(input, Now::default()) {
+            let batch = [input, Input::Tick].map(|input| self.0.handle(input, Now::default()));
+            for action in batch.into_iter().flatten() {
                 count += 1;
                 if let crate::lifecycle::Action::Start(id, work) = action {
                     inputs.push(Input::Finished(

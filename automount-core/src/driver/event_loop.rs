@@ -148,9 +148,6 @@ impl EventLoop {
         }
         messages.into_iter().for_each(|message| self.on_message(message));
         incoming.into_iter().for_each(|incoming| self.on_incoming(incoming));
-        if self.machine.next_deadline().is_some() {
-            self.input(Input::Tick);
-        }
         self.perform_all();
         if self.state.held_until.is_some_and(|due| due <= Instant::now()) {
             self.perform_held_back();
@@ -240,6 +237,7 @@ impl EventLoop {
 
     fn perform_all(&mut self) {
         loop {
+            self.input(Input::Tick);
             if let Some(journal) = self.journal.as_mut().filter(|_| self.machine.take_changed()) {
                 journal.save(&self.machine.to_store());
             }

@@ -171,7 +171,10 @@ impl Inspector {
             ..Executor::dry_run(self.is_live)
         };
         let mut mounts: HashMap<PathBuf, Vec<MountRequest>> = HashMap::new();
-        while let Some(input) = inputs.pop_front() {
+        let mut is_settled = false;
+        while let Some(input) = inputs.pop_front().or_else(|| (!is_settled).then_some(Input::Tick))
+        {
+            is_settled = matches!(input, Input::Tick);
             for action in machine.handle(input, Now::default()) {
                 let Action::Start(id, work) = action else { continue };
                 let request = match &*work {

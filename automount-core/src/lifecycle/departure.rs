@@ -36,12 +36,19 @@ pub(super) enum Move {
     Rescan,
 }
 
+#[derive(Debug, Default)]
+pub(super) struct Plan {
+    pub moves: VecDeque<Move>,
+    pub members: Vec<VolumeId>,
+    /// The kernel names of those that it ejects.
+    pub disks: Vec<String>,
+}
+
 #[derive(Debug)]
 pub(super) struct Departure {
     asker: Asker,
     force: bool,
-    moves: VecDeque<Move>,
-    members: Vec<VolumeId>,
+    plan: Plan,
     /// The first move is under way.
     is_moving: bool,
     failure: Option<Error>,
@@ -52,15 +59,6 @@ enum Asker {
     Request(RequestId),
     /// The rule of this volume, and how deep to go until the plan has been made.
     Rule(VolumeId, Option<Depth>),
-}
-
-impl Departure {
-    /// Nothing on a disk that is about to be ejected may start to arrive.
-    pub(super) fn ejects(&self, disk: &str) -> bool {
-        self.moves
-            .iter()
-            .any(|next| matches!(next, Move::Eject(target) if target.kernel_name() == disk))
-    }
 }
 
 pub(super) fn busy_with(node: &str, step: Option<StepRef>) -> Error {
@@ -81,35 +79,25 @@ impl Machine {
         depth: Depth,
         force: bool,
     ) -> Result<()> {
-        let (moves, members) = self.plan(Some(caller), facts, depth, force)?;
-        let id = self.new_id();
-        self.departures.insert(
-            id,
-            Departure {
-                asker: Asker::Request(request),
-                force,
-                moves,
-                members,
-                is_moving: false,
-                failure: None,
-            },
-        );
+        let plan = self.plan(Some(caller), facts, depth, force)?;
+        self.set_out(Asker::Request(request), force, plan);
         Ok(())
     }
 
     /// The plan is made a moment later, once the volume is back among the others.
     pub(super) fn depart_by_rule(&mut self, volume: &mut Volume, depth: Depth) {
         volume.live.is_departing = true;
-        let departure = Departure {
-            asker: Asker::Rule(volume.id, Some(depth)),
-            force: false,
-            moves: VecDeque::new(),
-            members: vec![volume.id],
-            is_moving: false,
-            failure: None,
-        };
+        self.set_out(
+            Asker::Rule(volume.id, Some(depth)),
+            false,
+            Plan { members: vec![volume.id], ..Plan::default() },
+        );
+    }
+
+    fn set_out(&mut self, asker: Asker, force: bool, plan: Plan) {
         let id = self.new_id();
-        self.departures.insert(id, departure);
+        self.departures
+            .insert(id, Departure { asker, force, plan, is_moving: false, failure: None });
     }
 
     pub(super) fn advance_departures(&mut self) -> bool {
@@ -120,7 +108,7 @@ impl Machine {
                 has_moved = true;
             }
             let is_over = departure.failure.is_some()
-                || (departure.moves.is_empty()
+                || (departure.plan.moves.is_empty()
                     && !matches!(departure.asker, Asker::Rule(_, Some(_))));
             if is_over {
                 self.conclude(departure);
@@ -143,14 +131,14 @@ impl Machine {
                 .map(|volume| Arc::clone(&volume.facts))
             {
                 Some(facts) => match self.plan(None, &facts, depth, false) {
-                    Ok(plan) => (departure.moves, departure.members) = plan,
+                    Ok(plan) => departure.plan = plan,
                     Err(error) => departure.failure = Some(error),
                 },
-                None => departure.members.clear(),
+                None => departure.plan.members.clear(),
             }
             return true;
         }
-        let Some(next) = departure.moves.front().cloned() else { return false };
+        let Some(next) = departure.plan.moves.front().cloned() else { return false };
         let was_moving = std::mem::replace(&mut departure.is_moving, true);
         match next {
             Move::Unmount(volume) | Move::Close(volume, _) => {
@@ -178,7 +166,7 @@ impl Machine {
                     None if is_here => return false,
                     _ => {}
                 }
-                departure.moves.pop_front();
+                departure.plan.moves.pop_front();
                 departure.is_moving = false;
                 true
             }
@@ -197,7 +185,7 @@ impl Machine {
     pub(super) fn on_departure_work(&mut self, id: u64, result: Result<Done>) {
         let Some(departure) = self.departures.get_mut(&id) else { return };
         departure.is_moving = false;
-        match (departure.moves.pop_front(), result) {
+        match (departure.plan.moves.pop_front(), result) {
             (_, Err(error)) => departure.failure = Some(error),
             (Some(Move::Eject(disk)), Ok(_)) => {
                 if self
@@ -217,7 +205,7 @@ impl Machine {
 
     pub(super) fn abort_departure_of(&mut self, volume: VolumeId, error: Error) {
         if let Some(departure) =
-            self.departures.values_mut().find(|departure| departure.members.contains(&volume))
+            self.departures.values_mut().find(|departure| departure.plan.members.contains(&volume))
         {
             departure.failure = Some(error);
         }
@@ -225,7 +213,7 @@ impl Machine {
 
     fn conclude(&mut self, departure: Departure) {
         let has_failed = departure.failure.is_some();
-        for id in &departure.members {
+        for id in &departure.plan.members {
             self.with_volume(*id, |machine, volume| {
                 (
                     volume.live.is_departing,
@@ -240,16 +228,14 @@ impl Machine {
             });
         }
         // What was held back for the eject goes on, or finds that hands are off.
-        self.dirty.extend(
-            self.volumes
-                .values()
-                .filter(|volume| volume.stage < Stage::Done)
-                .map(|volume| volume.id),
-        );
+        for disk in &departure.plan.disks {
+            self.ejecting.remove(disk);
+            self.dirty.extend(self.by_disk.get(disk).into_iter().flatten());
+        }
         match (departure.asker, departure.failure) {
             (Asker::Request(request), Some(error)) => self.answer(request, Err(error)),
             (Asker::Request(request), None) => {
-                self.answer(request, Ok(self.statuses(departure.members.iter().copied())))
+                self.answer(request, Ok(self.statuses(departure.plan.members.iter().copied())))
             }
             (Asker::Rule(asker, _), Some(error)) if self.volumes.contains_key(&asker) => {
                 self.with_volume(asker, |machine, volume| {
@@ -260,7 +246,8 @@ impl Machine {
             }
             // The cleartext volume that asked is no more, so what it was built on reports the failure.
             (Asker::Rule(..), Some(error)) => {
-                if let Some(id) = departure.members.iter().rfind(|id| self.volumes.contains_key(id))
+                if let Some(id) =
+                    departure.plan.members.iter().rfind(|id| self.volumes.contains_key(id))
                 {
                     self.with_volume(*id, |machine, volume| machine.fail(volume, error));
                 }

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::departure::{Depth, Move, busy_with};
-use super::volume::{Layer, Volume, VolumeId};
+use super::departure::{Depth, Move, Plan, busy_with};
+use super::volume::{Layer, Volume};
 use super::{Action, Caller, Machine};
 use crate::device::{Device, Facts, Kind};
 use crate::error::{Error, ErrorKind, Result};
@@ -58,7 +58,7 @@ impl Machine {
         facts: &Arc<Facts>,
         depth: Depth,
         force: bool,
-    ) -> Result<(VecDeque<Move>, Vec<VolumeId>)> {
+    ) -> Result<Plan> {
         let (stack, disks) = self.extent(facts, depth);
         if let Some(caller) = caller {
             self.authorize(caller, &stack, facts)?;
@@ -112,8 +112,10 @@ impl Machine {
                 moves.push_back(Move::Eject(member));
             }
         }
+        let names: Vec<String> = disks.iter().map(|disk| disk.kernel_name().to_owned()).collect();
+        self.ejecting.extend(names.iter().cloned());
         moves.extend(disks.into_iter().map(Move::Eject).chain([Move::Rescan]));
-        Ok((moves, members))
+        Ok(Plan { moves, members, disks: names })
     }
 
     fn check_may_leave(

@@ -36,7 +36,8 @@ pub(crate) enum Input {
     Command(RequestId, Caller, Command),
     /// The caller has gone, or its hold is over.
     Withdrawn(RequestId),
-    /// Time has passed.
+    /// Ends every batch of inputs. Whatever waits for something else is looked at only then, so that a crowd of volumes
+    /// costs once for each batch and not once for each input.
     Tick,
     Stop,
 }

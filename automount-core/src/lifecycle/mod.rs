@@ -112,13 +112,15 @@ pub(crate) struct Machine {
     /// `None` as the medium holds off every one.
     holds: Vec<(RequestId, Option<Medium>)>,
     departures: BTreeMap<u64, Departure>,
+    /// The disks that departures are going to eject, on which nothing may start to arrive.
+    ejecting: HashSet<String>,
     waiters: Vec<Waiter>,
     /// Failures that a waiter may yet ask about, with the kernel name of the device.
     failures: Vec<(String, Error)>,
 
     work: HashMap<WorkId, Purpose>,
     dirty: BTreeSet<VolumeId>,
-    /// Volumes that wait for another volume, and are looked at again after every input.
+    /// Volumes that wait for another volume, and are looked at again at every tick.
     blocked: BTreeSet<VolumeId>,
     /// Volumes that have more to do without any outside event.
     active: BTreeSet<VolumeId>,
@@ -170,6 +172,7 @@ impl Machine {
             fresh: HashSet::new(),
             holds: Vec::new(),
             departures: BTreeMap::new(),
+            ejecting: HashSet::new(),
             waiters: Vec::new(),
             failures: Vec::new(),
             work: HashMap::new(),
@@ -184,6 +187,7 @@ impl Machine {
 
     pub(crate) fn handle(&mut self, input: Input, now: Now) -> Vec<Action> {
         self.now = now;
+        let is_tick = matches!(input, Input::Tick);
         match input {
             Input::Snapshot(devices) => self.on_snapshot(devices),
             Input::Device(facts) => self.on_device(facts),
@@ -197,8 +201,10 @@ impl Machine {
             Input::Stop => self.on_stop(),
             Input::Tick => {}
         }
-        if self.is_ready() {
+        if self.is_ready() && is_tick {
             self.settle();
+        } else if self.is_ready() {
+            self.advance_dirty();
         }
         std::mem::take(&mut self.out)
     }
@@ -218,7 +224,7 @@ impl Machine {
             && only_detached_steps()
     }
 
-    /// When to send [`Input::Tick`].
+    /// When to send [`Input::Tick`] even if nothing else has happened.
     pub(crate) fn next_deadline(&self) -> Option<Duration> {
         self.timers.first().map(|(due, _)| *due)
     }
@@ -240,17 +246,22 @@ impl Machine {
             self.dirty.insert(id);
         }
         loop {
-            let mut has_moved = false;
             self.dirty.append(&mut self.blocked);
-            while let Some(id) = self.dirty.pop_first() {
-                has_moved |= self.advance(id);
-            }
+            let mut has_moved = self.advance_dirty();
             has_moved |= self.advance_departures();
             has_moved |= self.advance_waiters();
             if !has_moved && self.dirty.is_empty() {
                 return;
             }
         }
+    }
+
+    fn advance_dirty(&mut self) -> bool {
+        let mut has_moved = false;
+        while let Some(id) = self.dirty.pop_first() {
+            has_moved |= self.advance(id);
+        }
+        has_moved
     }
 
     /// Takes the volume as far as it can go, and says whether that was anywhere.

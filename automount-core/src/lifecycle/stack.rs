@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::Machine;
-use super::departure::Departure;
 use super::volume::VolumeId;
 use crate::device::{Facts, Kind};
 
@@ -107,9 +106,8 @@ impl Machine {
 
     pub(super) fn is_held(&self, facts: &Arc<Facts>) -> bool {
         let holds = |medium| self.downwards(facts).iter().any(|lower| lower.medium() == medium);
-        let is_leaving = |departure: &Departure| departure.ejects(facts.disk_name());
         facts.is_locked
-            || self.departures.values().any(is_leaving)
+            || self.ejecting.contains(facts.disk_name())
             || self.holds.iter().any(|(_, medium)| medium.clone().is_none_or(holds))
     }
 

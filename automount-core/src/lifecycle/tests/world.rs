@@ -89,7 +89,10 @@ impl World {
     }
 
     pub fn input(&mut self, input: Input) {
-        let actions = self.machine.handle(input, self.now);
+        let actions: Vec<Action> = [input, Input::Tick]
+            .into_iter()
+            .flat_map(|input| self.machine.handle(input, self.now))
+            .collect();
         if self.machine.take_changed() {
             self.journal = format!(
                 r#"{{"version":1,"boot_id":"b","state":{}}}"#,

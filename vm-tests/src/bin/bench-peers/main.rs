@@ -76,7 +76,7 @@ fn print_table(rows: &[Row]) {
     for Row { contender, milliseconds, mebibytes } in rows {
         let [low, median, high] = [0.25, 0.5, 0.75].map(|q| quantile(milliseconds, q));
         println!(
-            "| {} | {median:.1} | {low:.1} to {high:.1} | {:.2} | {:.1} | {} |",
+            "| {} | {median:.1} | {low:.1} to {high:.1} | {:.2} | {:.2} | {} |",
             contender.name,
             median / floor,
             quantile(mebibytes, 0.5),
