@@ -70,7 +70,7 @@ impl Context {
         }
         let session = self.builder(self.config()?)?.session()?;
         if !session.is_own() && self.options.config.is_some() {
-            log::info!(
+            log::warn!(
                 "an automounter is running on this state directory, so its own config applies"
             );
         }

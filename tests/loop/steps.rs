@@ -88,6 +88,14 @@ fn a_rule_ejects_and_status_still_tells_how_it_went() {
 }
 
 #[test]
+fn a_mount_without_a_daemon_fails_if_its_step_does() {
+    let sandbox = sandbox!();
+    sandbox.rule("on_mount = 'false'");
+    let _stick = sandbox.plug("backup");
+    sandbox.ctl(&["mount", "LABEL=backup"]).fails(1, &["on_mount"]);
+}
+
+#[test]
 fn a_yank_or_a_crash_kills_what_su_runs_in_a_session_of_its_own() {
     for crashes in [false, true] {
         let sandbox = sandbox!();

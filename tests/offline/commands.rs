@@ -71,7 +71,7 @@ fn list_is_a_tree_and_info_shows_what_to_match_on() {
     let config = scratch.file("config", "");
     assert_eq!(
         ctl(&config, &camera(), &["list"]).ok(),
-        "DEVICE       SIZE      CLASS     TYPE  LABEL                UUID       MOUNTED AT\n\
+        "DEVICE       SIZE      CLASS     TYPE  LABEL OR DRIVE       UUID       MOUNTED AT\n\
          /dev/sdb     31.91 GB  external        Example Card Reader\n\
          └─/dev/sdb1  31.91 GB  external  vfat  EOS_DIGITAL          7A31-09C4\n"
     );

@@ -19,7 +19,12 @@ pub fn check(context: &Context) -> Outcome {
         format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
     };
     let text = if files.is_empty() {
-        "There is no config, so every external filesystem is mounted.\n".into()
+        let hint = if nix::unistd::geteuid().is_root() {
+            ""
+        } else {
+            "Root's config is a different one; check that with sudo.\n"
+        };
+        format!("There is no config, so every external filesystem is mounted.\n{hint}")
     } else {
         format!(
             "{}: ok ({}, {}, {})\n",

@@ -74,11 +74,11 @@ pub fn tree(devices: &[&Device]) -> String {
             stack.push((child, format!("{indent}{branch}"), format!("{indent}{trunk}")));
         }
     }
-    table::render(["DEVICE", "SIZE", "CLASS", "TYPE", "LABEL", "UUID", "MOUNTED AT"], rows)
+    table::render(["DEVICE", "SIZE", "CLASS", "TYPE", "LABEL OR DRIVE", "UUID", "MOUNTED AT"], rows)
 }
 
 /// The match keys in the order in which people look for them, then the rest.
-const MATCH_KEYS: [&str; 26] = [
+const MATCH_KEYS: [&str; 23] = [
     "device",
     "uuid",
     "label",
@@ -92,7 +92,6 @@ const MATCH_KEYS: [&str; 26] = [
     "bus",
     "port",
     "backing_file",
-    "size",
     "system",
     "removable",
     "read_only",
@@ -103,11 +102,12 @@ const MATCH_KEYS: [&str; 26] = [
     "optical_blank",
     "optical_audio",
     "optical_audio_only",
+];
+const OTHER_KEYS: [&str; 14] = [
+    "class",
+    "size",
     "tags",
     "symlinks",
-];
-const OTHER_KEYS: [&str; 11] = [
-    "class",
     "name",
     "disk",
     "diskseq",

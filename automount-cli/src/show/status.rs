@@ -83,7 +83,11 @@ pub fn mounted(volumes: &[VolumeStatus]) -> String {
     };
     let lines: String = volumes.iter().filter(is_mounted).map(line).collect();
     if lines.is_empty() {
-        "Done, and nothing is mounted; `automountctl explain` says why.\n".into()
+        let devices: String = volumes
+            .first()
+            .map(|volume| format!(" {}", super::path(&volume.device)))
+            .unwrap_or_default();
+        format!("Done, and nothing is mounted; `automountctl explain{devices}` says why.\n")
     } else {
         lines
     }

@@ -7,7 +7,7 @@ use super::Config;
 use super::convert::match_text;
 use crate::host::{accounts, keys, tools};
 use crate::plan::options;
-use crate::rules::{Condition, Deed, Entry, Field, Hook, KeySource, Matcher, Rule};
+use crate::rules::{Condition, Deed, Entry, Field, Hook, KeySource, Matcher, Patterns, Rule};
 use crate::template::{Argv, Variable};
 use crate::text::printable;
 
@@ -27,6 +27,7 @@ impl Config {
             let earlier = self.list.entries[..position.min(MOST_COMPARED)].iter().chain(twin);
             let mut found = rule_warnings(&entry.rule, &mut programs);
             found.extend(self.why_never_matches(entry, earlier));
+            found.extend(entry.matcher.0.iter().filter_map(misspelt_value));
             found.extend((!names.insert(entry.rule.name())).then(|| {
                 "an earlier rule has the same name, so logs cannot tell them apart".into()
             }));
@@ -139,6 +140,27 @@ fn contradiction(matcher: &Matcher) -> Option<&'static str> {
     })
 }
 
+/// Values that people write, and that no device has.
+fn misspelt_value(condition: &Condition) -> Option<String> {
+    let Condition::Text(field, patterns) = condition else { return None };
+    patterns.sources.iter().find_map(|value| {
+        let lower = value.to_ascii_lowercase();
+        let meant = match (field, lower.as_str()) {
+            (Field::FsType, "fat" | "fat12" | "fat16" | "fat32" | "msdos") => "vfat",
+            (Field::FsType, "ntfs3" | "ntfs-3g") => "ntfs",
+            (Field::FsType, "luks" | "luks1" | "luks2") => "crypto_LUKS",
+            (
+                Field::FsType,
+                "vfat" | "exfat" | "ntfs" | "ext2" | "ext3" | "ext4" | "xfs" | "btrfs",
+            )
+            | (Field::Bus, _) => &lower,
+            _ => value.strip_prefix(&format!("{}=", field.key().to_ascii_uppercase()))?,
+        };
+        (!patterns.covers(&Patterns::new(vec![meant.into()], field.ignores_case()).ok()?))
+            .then(|| format!("no device has the {} `{value}`; write `{meant}`", field.key()))
+    })
+}
+
 fn only_for_root(what: &str) -> String {
     format!(
         "UDisks2, which mounts for an ordinary user, cannot {what}; run the daemon as root for that"
@@ -193,6 +215,11 @@ fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
             }
             _ => {}
         }
+        if hook != Hook::OnError
+            && step.templates().iter().any(|template| template.needs(&Variable::Error))
+        {
+            warnings.push("{error} has a value only in on_error".into());
+        }
         if hook == Hook::OnInsert
             && (step.if_exists.is_some()
                 || step.templates().iter().any(|template| template.needs(&Variable::MountPoint)))
@@ -202,6 +229,9 @@ fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
                     .into(),
             );
         }
+    }
+    if rule.eject && rule.mounts.is_empty() && !rule.steps(Hook::OnMount).is_empty() {
+        warnings.push("with mount = false it is ejected before anything can mount it, so on_mount never runs; use on_insert".into());
     }
     match &rule.unlock {
         Some(KeySource::File(path)) => {

@@ -198,6 +198,13 @@ fn check_warns_of_what_cannot_work() {
             "the same name",
         ),
         ("[[rule]]", "has no `match`"),
+        ("rule = [{ match.fs_type = 'FAT32' }]", "write `vfat`"),
+        ("rule = [{ match.uuid = 'UUID=12AB-34CD' }]", "write `12AB-34CD`"),
+        ("default.on_mount = 'echo {error}'", "only in on_error"),
+        (
+            "rule = [{ match.bus = 'usb', mount = false, eject = true, on_mount = 'ls' }]",
+            "on_mount never runs",
+        ),
         ("default.on_mount = 'no-such-program-anywhere'", "`no-such-program-anywhere` is missing"),
         ("default.on_insert = 'ls {mount_point}'", "does not exist yet"),
         ("default.mount.options = 'noatim'", "`noatim` is unknown"),

@@ -76,6 +76,10 @@ impl Server {
         self.serve(id, PollFlags::IN)
     }
 
+    pub(crate) fn is_local(&self, id: RequestId) -> bool {
+        self.connections.get(&id).is_some_and(|connection| connection.is_local)
+    }
+
     fn add(&mut self, stream: UnixStream, caller: Caller, is_local: bool) -> RequestId {
         let _ = stream.set_nonblocking(true);
         let deadline = Some(Instant::now() + PATIENCE);

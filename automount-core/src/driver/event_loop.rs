@@ -69,7 +69,7 @@ impl EventLoop {
         if let Some(surroundings) = self.surveyor.as_ref().map(Surveyor::current) {
             self.input(Input::Surroundings(surroundings));
         }
-        self.journal.iter().for_each(|journal| journal.publish(None));
+
         self.state.workers.run(|| {})?;
         let mut ready = Vec::new();
         loop {
@@ -179,6 +179,9 @@ impl EventLoop {
             Message::News(News::Device(facts)) => self.input(Input::Device(facts)),
             Message::News(News::Removed(name)) => self.input(Input::Removed(name)),
             Message::News(News::Snapshot(devices, answered)) => {
+                if let Some(journal) = self.journal.as_ref().filter(|_| !self.machine.is_ready()) {
+                    journal.publish(None);
+                }
                 self.input(Input::Snapshot(devices));
                 self.resume_deferred(answered);
             }

@@ -47,8 +47,8 @@ impl EventLoop {
     }
 
     fn on_request(&mut self, id: RequestId, caller: Caller, request: &Request) -> Result<()> {
-        let only_for_daemon =
-            matches!(request, Request::Monitor {} | Request::Wait { .. } | Request::Reload {});
+        let only_for_daemon = matches!(request, Request::Wait { .. } | Request::Reload {})
+            || (matches!(request, Request::Monitor {}) && !self.server.is_local(id));
         if self.is_stopping() || (only_for_daemon && !self.is_daemon && !self.executor.is_dry_run) {
             return Err(Error::new(ErrorKind::NotRunning, "no daemon is running")
                 .with_cure("start automountd"));

@@ -144,7 +144,9 @@ impl Machine {
     /// partition is in use, so then it is a yank, and else it may be either.
     pub(super) fn miss(&mut self, volume: &mut Volume) {
         let is_opened = volume.layer.is_some() && volume.stage > Stage::Open;
-        if is_opened || volume.is_announced || volume.made_mounts().next().is_some() {
+        let is_mounted = volume.made_mounts().next().is_some()
+            || (volume.is_announced && !self.foreign_mounts(volume).is_empty());
+        if is_opened || is_mounted {
             self.lose(volume);
         } else {
             volume.presence = Presence::Dormant;

@@ -114,7 +114,7 @@ impl Template {
     }
 }
 
-/// The first shell operator outside quotes. An `&` inside a word, as in a URL, is not one.
+/// The first shell operator or comment outside quotes. An `&` or `#` inside a word, as in a URL, is neither.
 fn bare_operator(line: &str) -> Option<&str> {
     let mut quote = None;
     let mut chars = line.char_indices();
@@ -128,6 +128,9 @@ fn bare_operator(line: &str) -> Option<&str> {
                 return Some(&rest[..2]);
             }
             (None, ';' | '|' | '<' | '>') => return Some(&rest[..1]),
+            (None, '#') if line[..index].chars().next_back().is_none_or(char::is_whitespace) => {
+                return Some("#");
+            }
             (None, '&') if rest[1..].chars().next().is_none_or(char::is_whitespace) => {
                 return Some("&");
             }

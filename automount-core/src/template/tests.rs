@@ -83,6 +83,7 @@ fn loading_refuses_what_a_medium_could_exploit() {
         ("a && b", "`&&` needs a shell"),
         ("a >/tmp/x", "`>` needs a shell"),
         ("a &", "`&` needs a shell"),
+        ("a #1 b", "`#` needs a shell"),
         ("echo {lable}", "did you mean `{label}`"),
         ("echo {label", "unmatched brace"),
         ("echo 'x", "never closed"),
