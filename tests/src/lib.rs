@@ -18,7 +18,9 @@ const PATIENCE: Duration = Duration::from_secs(90);
 
 /// One of ours, from `AUTOMOUNT_BIN_DIR` or else from the profile that the tests were built in.
 pub fn binary(name: &str) -> PathBuf {
-    let beside_us = || std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
+    // In a chroot, `current_exe` is wrong once a test has a mount namespace of its own.
+    let beside_us =
+        || Path::new(&std::env::args_os().next().unwrap()).ancestors().nth(2).unwrap().to_owned();
     let path =
         std::env::var_os("AUTOMOUNT_BIN_DIR").map_or_else(beside_us, PathBuf::from).join(name);
     assert!(path.exists(), "{} is not built: run `make test`", path.display());
