@@ -187,6 +187,11 @@ struct Programs(HashMap<String, bool>);
 
 impl Programs {
     fn missing(&mut self, name: &str) -> Option<String> {
+        if name.starts_with('-') {
+            return Some(format!(
+                "`{name}` is taken for a program, since each item of a list is a step; write the words of one command as {{ run = […] }}"
+            ));
+        }
         let exists = self.0.entry(name.to_owned()).or_insert_with(|| {
             if name.contains('/') {
                 tools::is_executable(&Path::new("/").join(name))
@@ -229,6 +234,10 @@ fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
                     .into(),
             );
         }
+    }
+    let mut paths = rule.mounts.iter().filter_map(|mount| mount.path.as_ref());
+    if paths.any(|path| path.to_string().starts_with('~')) {
+        warnings.push("`~` in a mount's path is a plain name under the mount root; write the home directory in full".into());
     }
     if rule.eject && rule.mounts.is_empty() && !rule.steps(Hook::OnMount).is_empty() {
         warnings.push("with mount = false it is ejected before anything can mount it, so on_mount never runs; use on_insert".into());

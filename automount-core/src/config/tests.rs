@@ -198,6 +198,8 @@ fn check_warns_of_what_cannot_work() {
             "the same name",
         ),
         ("[[rule]]", "has no `match`"),
+        ("default.on_mount = ['ls', '-l']", "each item of a list is a step"),
+        ("default.mount.path = '~/stick'", "home directory in full"),
         ("rule = [{ match.fs_type = 'FAT32' }]", "write `vfat`"),
         ("rule = [{ match.uuid = 'UUID=12AB-34CD' }]", "write `12AB-34CD`"),
         ("default.on_mount = 'echo {error}'", "only in on_error"),

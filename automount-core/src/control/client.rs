@@ -251,9 +251,11 @@ impl Handle {
     /// Sets up a loop device for an image, hands it and its partitions to the rules, and returns once they are mounted.
     pub fn attach(&self, image: impl AsRef<Path>, read_only: bool) -> Result<Vec<VolumeStatus>> {
         let image = image.as_ref();
-        let real = image
-            .canonicalize()
-            .ok()
+        let real = image.canonicalize().map_err(|error| {
+            Error::invalid(format!("cannot find {}: {error}", shown(image)))
+                .with_cure("give the path of a disk image")
+        })?;
+        let real = Some(real)
             .filter(|real| real.metadata().is_ok_and(|meta| meta.is_file() && meta.len() >= 512));
         let image = real.ok_or_else(|| {
             Error::invalid(format!("{} is not a disk image", shown(image)))
