@@ -64,6 +64,8 @@ enum Purpose {
     Attach(RequestId, PathBuf),
     /// A look at the devices, after which the request's waiter may be answered.
     Barrier(RequestId),
+    /// A new look at the disk of this name, now that its last medium is unmounted.
+    Reread(String),
     Nothing,
 }
 
@@ -105,6 +107,8 @@ pub(crate) struct Machine {
     history: Vec<Past>,
 
     unprobed: HashSet<String>,
+    /// The disk of each [`Purpose::Reread`] under way.
+    rereading: Vec<String>,
     /// Devices that came while we were watching and have not been decided yet.
     fresh: HashSet<String>,
     /// `None` means all devices.
@@ -169,6 +173,7 @@ impl Machine {
             attachments: Vec::new(),
             history: Vec::new(),
             unprobed: HashSet::new(),
+            rereading: Vec::new(),
             fresh: HashSet::new(),
             holds: Vec::new(),
             departures: BTreeMap::new(),
@@ -325,6 +330,7 @@ impl Machine {
 
     fn on_finished(&mut self, work: WorkId, outcome: Outcome) {
         match self.work.remove(&work) {
+            Some(Purpose::Reread(disk)) => self.on_reread(&disk),
             Some(Purpose::Step(id)) => self
                 .with_volume(id, |machine, volume| machine.on_step_finished(volume, work, outcome)),
             Some(Purpose::Operation(id, operation)) => self.with_volume(id, |machine, volume| {

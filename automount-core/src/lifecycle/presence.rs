@@ -187,6 +187,7 @@ impl Machine {
         }
         if self.is_stopping
             || !self.is_in_scope(&facts)
+            || self.is_obscured(&facts)
             || facts.lower.iter().any(|lower| self.unprobed.contains(lower))
         {
             return;

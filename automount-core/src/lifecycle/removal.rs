@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::volume::{Presence, Volume};
 use super::{Action, Machine, Progress, Purpose, Work};
+use crate::device::Facts;
 use crate::error::{Error, ErrorKind};
 use crate::report::EventKind;
 use crate::rules::Hook;
@@ -55,6 +56,7 @@ impl Machine {
         self.stop_all_steps(volume, Action::Kill);
         self.out.extend(volume.live.operation.map(Action::Kill));
         (volume.presence, volume.live.order, volume.live.not_before) = (Presence::Gone, None, None);
+        volume.live.blocks_rereading = volume.facts.removable && !volume.mounts.is_empty();
         self.gone.insert(volume.id);
         if self.by_name.get(volume.name()) == Some(&volume.id) {
             self.by_name.remove(volume.name());
@@ -75,16 +77,17 @@ impl Machine {
         let may_try = volume.live.not_before.is_none_or(|due| due <= self.now.elapsed)
             && volume.live.failed_cleanups < MOST_CLEANUP_TRIES;
         if let Some(mount) = volume.mounts.last().cloned().filter(|_| may_try) {
-            volume.live.blocks_rereading =
-                volume.facts.partition.is_some() && volume.facts.removable;
+            volume.live.blocks_rereading = volume.facts.removable;
             return self.unmount(volume, mount);
         }
-        // While a partition of the old card was mounted, the kernel could not read the table of the new one.
+
         if volume.mounts.is_empty()
             && std::mem::take(&mut volume.live.blocks_rereading)
             && self.inventory.facts(volume.facts.disk_name()).is_some()
         {
-            self.start(Purpose::Nothing, Work::Rescan(Stale::disk(volume.facts.disk_name())));
+            let disk = volume.facts.disk_name();
+            self.rereading.push(disk.to_owned());
+            self.start(Purpose::Reread(disk.to_owned()), Work::Rescan(Stale::disk(disk)));
         }
         let above = || {
             self.gone
@@ -124,12 +127,39 @@ impl Machine {
         Progress::AtRest
     }
 
+    /// While the last card is mounted, the kernel cannot read the table of the next, and a probe can be handed the
+    /// old card's cached sectors, with its UUID. So the new card is not decided until it has been read again.
+    pub(super) fn is_obscured(&self, facts: &Facts) -> bool {
+        let disk = facts.disk_name();
+        let is_in_the_way = |old: &Volume| {
+            old.live.blocks_rereading
+                && old.live.failed_cleanups == 0
+                && old.facts.disk_name() == disk
+        };
+        self.rereading.iter().any(|name| name == disk)
+            || self.gone.iter().filter_map(|id| self.volumes.get(id)).any(is_in_the_way)
+    }
+
+    pub(super) fn on_reread(&mut self, disk: &str) {
+        if let Some(position) = self.rereading.iter().position(|name| name == disk) {
+            self.rereading.swap_remove(position);
+        }
+        self.consider_disk(disk);
+    }
+
+    fn consider_disk(&mut self, disk: &str) {
+        let names: Vec<String> =
+            self.inventory.on_disk(disk).map(|facts| facts.kernel_name().to_owned()).collect();
+        names.iter().for_each(|name| self.consider_with_stack(name));
+    }
+
     pub(super) fn on_cleanup_failed(&mut self, volume: &mut Volume, error: Error) {
         volume.live.failed_cleanups += 1;
         volume.live.not_before =
             Some(self.wake_at(volume, CLEANUP_RETRY * volume.live.failed_cleanups));
         if volume.live.failed_cleanups == 1 {
             self.report_failure(volume, error.during("cleaning up will be tried again"));
+            self.consider_disk(volume.facts.disk_name());
         }
     }
 

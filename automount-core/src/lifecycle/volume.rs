@@ -170,7 +170,7 @@ pub(super) struct Live {
     /// It could not be mounted, so what we built beneath it is of no use and has yet to come down.
     pub must_retreat: bool,
     pub has_retreated: bool,
-    /// It was a mounted partition of a card, which kept the kernel from looking at the next card.
+    /// It was mounted from a card, which keeps the next card in that reader from being read properly.
     pub blocks_rereading: bool,
 }
 

@@ -3,7 +3,7 @@
 mod any_order;
 mod world;
 
-use self::world::World;
+use self::world::{READER, World};
 use super::{Command, Input};
 use crate::ErrorKind;
 
@@ -42,6 +42,27 @@ fn the_backup_story_runs_in_order() {
         "on_remove u1-1",
     ];
     assert_eq!(world.settle(), story);
+}
+
+#[test]
+fn a_swapped_card_is_not_taken_for_the_last_one() {
+    let mut world = World::new(&rule(""));
+    world.plug(READER, &["old"]);
+    world.settle();
+    let card = world.disk(READER, &["new"]);
+    for mut misread in card.clone() {
+        if misread.partition.is_some() {
+            misread.set("ID_FS_UUID", "u1-1");
+        }
+        world.add(misread);
+    }
+    world
+        .devices
+        .extend(card.into_iter().map(|facts| (facts.kernel_name().to_owned(), facts.into())));
+    let log = world.settle();
+    let arrivals: Vec<&String> = log.iter().filter(|line| line.starts_with("on_insert")).collect();
+    assert_eq!(arrivals, ["on_insert u2-1"], "{log:?}");
+    assert!(log.contains(&"second u2-1".into()), "{log:?}");
 }
 
 #[test]

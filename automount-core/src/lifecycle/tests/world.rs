@@ -33,6 +33,9 @@ pub struct World {
     now: Now,
 }
 
+/// The one drive whose medium is removable.
+pub const READER: &str = "sdd";
+
 fn describe(work: &Work) -> Option<String> {
     Some(match work {
         Work::Step { planned, .. } => match &planned.errand {
@@ -175,6 +178,7 @@ impl World {
         self.counter += 1;
         let facts = |builder: DeviceBuilder| Facts {
             partitions_on_disk: contents.len(),
+            removable: disk == READER,
             ..Facts::clone(builder.bus("usb").diskseq(self.counter).build().facts())
         };
         let partition = |(number, content): (u32, &&str)| {
