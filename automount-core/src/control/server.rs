@@ -1,6 +1,6 @@
 //! The listening side. It never blocks, and bounds what any client can make it hold.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io::{ErrorKind as IoKind, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
@@ -40,7 +40,8 @@ struct Connection {
     is_local: bool,
     /// `None` once the request is in.
     received: Option<Vec<u8>>,
-    unsent: Vec<u8>,
+    /// A ring, so that sending a little of a long backlog does not move the rest.
+    unsent: VecDeque<u8>,
     wants_events: bool,
     is_answered: bool,
     deadline: Option<Instant>,
@@ -89,7 +90,7 @@ impl Server {
             caller,
             is_local,
             received: Some(Vec::new()),
-            unsent: Vec::new(),
+            unsent: VecDeque::new(),
             wants_events: false,
             is_answered: false,
             deadline,
@@ -224,8 +225,8 @@ impl Server {
         let mut line: Option<Vec<u8>> = None;
         for connection in self.connections.values_mut().filter(|connection| connection.wants_events)
         {
-            connection.unsent.extend_from_slice(
-                line.get_or_insert_with(|| Response::of_event(event.clone()).to_line()),
+            connection.unsent.extend(
+                line.get_or_insert_with(|| Response::of_event(event.clone()).to_line()).as_slice(),
             );
         }
     }
@@ -250,8 +251,9 @@ impl Drop for Server {
                 && !connection.unsent.is_empty()
                 && connection.stream.set_nonblocking(false).is_ok()
             {
-                let _ = std::thread::Builder::new()
-                    .spawn(move || connection.stream.write_all(&connection.unsent));
+                let _ = std::thread::Builder::new().spawn(move || {
+                    connection.stream.write_all(connection.unsent.make_contiguous())
+                });
             }
         }
     }
@@ -306,15 +308,12 @@ impl Connection {
 
     /// Says whether the connection still works.
     fn flush(&mut self) -> bool {
-        let mut sent = 0;
-        let works = loop {
-            match (sent < self.unsent.len()).then(|| send(&self.stream, &self.unsent[sent..])) {
-                Some(Ok(length)) => sent += length,
-                None | Some(Err(rustix::io::Errno::AGAIN)) => break true,
-                Some(Err(_)) => break false,
+        while !self.unsent.is_empty() {
+            match send(&self.stream, self.unsent.as_slices().0) {
+                Ok(length) => drop(self.unsent.drain(..length)),
+                Err(error) => return error == rustix::io::Errno::AGAIN,
             }
-        };
-        self.unsent.drain(..sent);
-        works
+        }
+        true
     }
 }

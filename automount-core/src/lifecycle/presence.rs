@@ -38,7 +38,6 @@ pub(super) fn is_relevant(rule: &Rule, device: &Device) -> bool {
 
 impl Machine {
     pub(super) fn on_snapshot(&mut self, mut devices: Vec<Arc<Facts>>) {
-        devices.sort_by(|a, b| a.natural_order().cmp(&b.natural_order()));
         let present: HashSet<&str> = devices.iter().map(|facts| facts.kernel_name()).collect();
         let mut missing: Vec<String> = self
             .inventory
@@ -50,6 +49,7 @@ impl Machine {
         missing.sort_unstable();
         missing.iter().for_each(|name| self.on_removed(name));
         devices.retain(|facts| self.inventory.facts(facts.kernel_name()) != Some(facts));
+        devices.sort_by(|a, b| a.natural_order().cmp(&b.natural_order()));
         // All of them first, since what one is depends on what it is built on.
         devices.iter().for_each(|facts| self.record(facts));
         if let Some(stored) = self.stored.take() {
