@@ -47,6 +47,12 @@ impl Machine {
         if let Some(progress) = self.hold_back(volume) {
             return progress;
         }
+        // What we know is from before the lock, so the lock's end is not enough: the source has to read it again.
+        let is_outdated = !volume.facts.is_locked
+            && self.inventory.facts(volume.name()).is_some_and(|facts| facts.is_locked);
+        if is_outdated && !volume.is_by_hand && volume.stage <= Stage::Mount {
+            return Progress::Blocked;
+        }
         if volume.live.rule_is_stale && volume.stage <= Stage::Open {
             self.decide_again(volume);
         }

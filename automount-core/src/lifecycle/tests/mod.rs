@@ -45,6 +45,21 @@ fn the_backup_story_runs_in_order() {
 }
 
 #[test]
+fn a_volume_that_is_seen_half_formatted_waits_to_be_read_again() {
+    let mut world = World::new(&rule(""));
+    world.plug("sdb", &["before"]);
+    let before = std::sync::Arc::unwrap_or_clone(world.devices["sdb1"].clone());
+    let (mut wiped, mut after) = (before.clone(), before);
+    wiped.properties.retain(|key, _| !key.starts_with("ID_FS_"));
+    wiped.is_locked = true;
+    world.add(wiped);
+    assert_eq!(world.settle(), ["on_insert u1-1"]);
+    after.set("ID_FS_UUID", "new");
+    world.add(after);
+    assert!(world.settle().contains(&"second new".into()));
+}
+
+#[test]
 fn a_swapped_card_is_not_taken_for_the_last_one() {
     let mut world = World::new(&rule(""));
     world.plug(READER, &["old"]);
