@@ -255,13 +255,11 @@ impl Handle {
             Error::invalid(format!("cannot find {}: {error}", shown(image)))
                 .with_cure("give the path of a disk image")
         })?;
-        let real = Some(real)
-            .filter(|real| real.metadata().is_ok_and(|meta| meta.is_file() && meta.len() >= 512));
-        let image = real.ok_or_else(|| {
-            Error::invalid(format!("{} is not a disk image", shown(image)))
-                .with_cure("name a regular file of at least 512 bytes")
-        })?;
-        Ok(self.call(&Request::Attach { image: image.into(), read_only })?.volumes)
+        if !real.metadata().is_ok_and(|meta| meta.is_file() && meta.len() >= 512) {
+            return Err(Error::invalid(format!("{} is not a disk image", shown(image)))
+                .with_cure("name a regular file of at least 512 bytes"));
+        }
+        Ok(self.call(&Request::Attach { image: real.into(), read_only })?.volumes)
     }
 
     /// Holds automounting off until the [`Hold`] is dropped or this process ends. With a device, it is unmounted first,
