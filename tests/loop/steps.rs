@@ -1,13 +1,16 @@
 //! How steps are run.
 
-use automount_tests::{is_alive, sandbox, wait_until};
+use std::fs::File;
+use std::process::Command;
+
+use automount_tests::{Daemon, is_alive, run, sandbox, wait_until};
 
 #[test]
 fn a_step_gets_its_user_its_environment_and_nothing_else_of_ours() {
     let sandbox = sandbox!();
     sandbox.rule(r#"on_mount = { shell = '{ id -un; id -G; echo $HOME $AUTOMOUNT_LABEL $EXTRA ${AUTOMOUNT_SERIAL-unset} ${SECRET-unset}; ls /proc/self/fd; grep SigBlk /proc/self/status; } > @/out/seen', user = "nobody", env = { EXTRA = "{fs_type}" } }"#);
     let _stick = sandbox.plug("disk");
-    automount_tests::run(sandbox.command("automountctl").arg("apply").env("SECRET", "root's")).ok();
+    run(sandbox.command("automountctl").arg("apply").env("SECRET", "root's")).ok();
     assert_eq!(
         sandbox.lines("seen"),
         [
@@ -125,4 +128,37 @@ fn a_yank_kills_what_a_finished_step_left_behind_but_not_a_daemon() {
     sandbox.wait_for_mounts(&[]);
     wait_until("the stray is dead", || !is_alive(&stray));
     sandbox.sh(&format!("kill {server}"));
+}
+
+/// As process 1 of a container, whose session and process group are outside it and so have the id 0.
+fn in_a_container(inner: &Command) -> Command {
+    let mut command = Command::new("unshare");
+    command.args(["--pid", "--kill-child", "--mount-proc"]);
+    command.arg(inner.get_program()).args(inner.get_args()).env_remove("XDG_SESSION_ID");
+    command
+}
+
+#[test]
+fn steps_run_and_their_strays_are_killed_with_no_session_or_group_in_sight() {
+    let sandbox = sandbox!();
+    sandbox.rule(
+        "on_mount = { shell = 'flock @/out/lock sh -c \"echo > @/out/held; exec sleep 3600\" &' }",
+    );
+    let daemon =
+        Daemon::start(in_a_container(&sandbox.daemon_command("kernel")), &sandbox.path("log"));
+    let stick = sandbox.plug("disk");
+    daemon.wait_for_log("on_mount step 1: ok");
+    sandbox.wait_for_line("held");
+    let lock = File::open(sandbox.path("out/lock")).unwrap();
+    assert!(lock.try_lock().is_err());
+    stick.yank();
+    wait_until("the stray has let go of its lock", || lock.try_lock().is_ok());
+    wait_until("the directory is gone", || sandbox.directories().is_empty());
+}
+
+#[test]
+fn a_daemon_cannot_end_with_a_session_that_it_does_not_have() {
+    let sandbox = sandbox!();
+    run(in_a_container(&sandbox.daemon_command("kernel")).arg("--session"))
+        .fails(1, &["there is no login session", "leave out --session"]);
 }

@@ -4,10 +4,11 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::inotify;
-use rustix::process::PidfdFlags;
+use rustix::process::{Pid, PidfdFlags};
 
+use super::processes::own_session;
 use super::wake::wait_readable;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 
 const LOGIND_SESSIONS: &str = "/run/systemd/sessions";
 
@@ -18,6 +19,13 @@ pub struct LoginSession {
     signal: OwnedFd,
     /// logind's record of it. Without one, the session is its leader.
     record: Option<PathBuf>,
+}
+
+fn session_leader() -> Result<Pid> {
+    Pid::from_raw(own_session()).ok_or_else(|| {
+        Error::failed("there is no login session to end with")
+            .with_cure("start it from a login, or leave out --session")
+    })
 }
 
 impl LoginSession {
@@ -38,8 +46,7 @@ impl LoginSession {
                         .map(|_| watch)
                     })
             }
-            None => rustix::process::getsid(None)
-                .and_then(|leader| rustix::process::pidfd_open(leader, PidfdFlags::empty())),
+            None => rustix::process::pidfd_open(session_leader()?, PidfdFlags::empty()),
         };
         Ok(Self { signal: signal.cannot(|| "watch the login session")?, record })
     }

@@ -105,8 +105,13 @@ pub(crate) fn holders(mount_point: &Path) -> Vec<String> {
         .collect()
 }
 
+/// Our session. It is 0, here as in `/proc`, under an init that starts none or when its leader is outside our container.
+pub(crate) fn own_session() -> i32 {
+    nix::unistd::getsid(None).map_or(0, nix::unistd::Pid::as_raw)
+}
+
 pub(crate) fn mark(tag: &str) -> String {
-    format!("{tag}:{}", rustix::process::getsid(None).map_or(0, |session| session.as_raw_pid()))
+    format!("{tag}:{}", own_session())
 }
 
 /// Kills the process groups that carry `tag`, and says how many.
@@ -114,7 +119,7 @@ pub(crate) fn mark(tag: &str) -> String {
 /// The mark is there from the first instruction, so this finds what a crash left with no gap in which a process id was
 /// yet to be written down. What has started a session of its own, as a daemon does, is spared unless `in_any_session`.
 pub(crate) fn kill_marked(tag: &str, in_any_session: bool) -> usize {
-    let own_group = rustix::process::getpgrp().as_raw_pid();
+    let own_group = nix::unistd::getpgrp().as_raw();
     let marked_group = |process: Process| {
         let kin = process.kin().filter(|kin| kin.group > 1 && kin.group != own_group)?;
         let (its_tag, session) = process.mark()?;
