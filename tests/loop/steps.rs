@@ -117,6 +117,19 @@ fn a_yank_or_a_crash_kills_what_su_runs_in_a_session_of_its_own() {
 }
 
 #[test]
+fn a_yank_kills_what_a_su_that_was_left_behind_runs() {
+    let sandbox = sandbox!();
+    sandbox.rule(
+        r#"on_mount = { shell = "su nobody -s /bin/sh -c 'echo $$ > @/out/step; exec sleep 3600' &" }"#,
+    );
+    let (daemon, stick) = (sandbox.daemon("kernel"), sandbox.plug("disk"));
+    let step = sandbox.wait_for_line("step");
+    daemon.wait_for_log("on_mount step 1: ok");
+    stick.yank();
+    wait_until("the step is dead", || !is_alive(&step));
+}
+
+#[test]
 fn a_yank_kills_what_a_finished_step_left_behind_but_not_a_daemon() {
     let sandbox = sandbox!();
     sandbox.rule("on_mount = { shell = 'sleep 3600 & echo $! > @/out/stray; setsid sh -c \"echo \\$\\$ > @/out/daemon; exec sleep 3600\" &' }");

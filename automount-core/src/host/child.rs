@@ -1,7 +1,7 @@
 //! Supervising one child process: its output, its time-out, and the killing of its process group.
 
 use std::io::{self, PipeReader, Read};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::process::{Child, ExitStatus};
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};
@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, PidfdFlags, Signal};
 
+use super::family::Family;
+use super::lock;
 use super::wake::{Waker, wait_readable};
-use super::{lock, processes};
 use crate::error::{Context, Error, ErrorKind, Result};
 
 /// How long a child has after SIGTERM, and how long we wait after SIGKILL.
@@ -115,7 +116,7 @@ impl Supervised<'_> {
         let mut deadline = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         let mut stopping: Option<Error> = None;
         let mut is_killed = false;
-        let mut family = Family { group, escaped: Vec::new() };
+        let mut family = Family::of(group);
         loop {
             let has_exited = self.has_exited(group);
             let flooding = drain(&mut pipes, sink);
@@ -193,32 +194,6 @@ impl Supervised<'_> {
         let error = stopping.unwrap_or_else(|| self.why_stopped());
         let _ = std::thread::Builder::new().name("reaper".into()).spawn(move || self.child.wait());
         error
-    }
-}
-
-/// A child's process group, and its descendants outside it. The unreaped leader reserves the group's id and a pidfd
-/// names one process for good, so no signal can hit a stranger.
-struct Family {
-    group: Pid,
-    escaped: Vec<OwnedFd>,
-}
-
-impl Family {
-    fn signal(&mut self, signal: Signal) {
-        // Frozen first: once the group is dead, nothing shows whose the others were.
-        let _ = rustix::process::kill_process_group(self.group, Signal::STOP);
-        for process in processes::escaped_from(self.group) {
-            match rustix::process::pidfd_open(process, PidfdFlags::empty()) {
-                Ok(descriptor) => self.escaped.push(descriptor),
-                Err(_) => rustix::process::kill_process(process, signal).unwrap_or_default(),
-            }
-        }
-        for process in &self.escaped {
-            let _ = rustix::process::pidfd_send_signal(process, signal);
-        }
-        for signal in [signal, Signal::CONT] {
-            let _ = rustix::process::kill_process_group(self.group, signal);
-        }
     }
 }
 

@@ -3,6 +3,7 @@
 pub(crate) mod accounts;
 pub(crate) mod child;
 pub(crate) mod disk_lock;
+pub(crate) mod family;
 pub(crate) mod files;
 pub(crate) mod fstab;
 pub(crate) mod keys;

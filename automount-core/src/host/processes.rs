@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use rustix::process::{Pid, Signal};
+use rustix::process::Pid;
 
 use super::files::{attribute, attribute_bytes, names_in};
 
@@ -83,7 +83,7 @@ pub(crate) fn tag_of(id: i32) -> Option<String> {
 }
 
 /// The processes that descend from a group and have left it, as what `su -c` runs does.
-pub(crate) fn escaped_from(group: Pid) -> Vec<Pid> {
+pub(super) fn escaped_from(group: Pid) -> Vec<Pid> {
     let mut outside: Vec<(i32, Kin)> =
         all().filter_map(|process| Some((process.id, process.kin()?))).collect();
     let mut family: Vec<i32> = outside
@@ -114,11 +114,11 @@ pub(crate) fn mark(tag: &str) -> String {
     format!("{tag}:{}", own_session())
 }
 
-/// Kills the process groups that carry `tag`, and says how many.
+/// The process groups that carry `tag`.
 ///
 /// The mark is there from the first instruction, so this finds what a crash left with no gap in which a process id was
-/// yet to be written down. What has started a session of its own, as a daemon does, is spared unless `in_any_session`.
-pub(crate) fn kill_marked(tag: &str, in_any_session: bool) -> usize {
+/// yet to be written down. What has started a session of its own, as a daemon does, is left out unless `in_any_session`.
+pub(super) fn marked_groups(tag: &str, in_any_session: bool) -> Vec<Pid> {
     let own_group = nix::unistd::getpgrp().as_raw();
     let marked_group = |process: Process| {
         let kin = process.kin().filter(|kin| kin.group > 1 && kin.group != own_group)?;
@@ -126,6 +126,5 @@ pub(crate) fn kill_marked(tag: &str, in_any_session: bool) -> usize {
         (its_tag == tag && (in_any_session || session == kin.session)).then_some(kin.group)
     };
     let groups: std::collections::BTreeSet<i32> = all().filter_map(marked_group).collect();
-    let killed = |group: &Pid| rustix::process::kill_process_group(*group, Signal::KILL).is_ok();
-    groups.into_iter().filter_map(Pid::from_raw).filter(killed).count()
+    groups.into_iter().filter_map(Pid::from_raw).collect()
 }

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use super::{Runner, notify};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::child::{Cancel, Supervised, describe_exit};
-use crate::host::{accounts, processes, tools};
+use crate::host::{accounts, family, processes, tools};
 use crate::plan::{Job, Notification};
 use crate::sys::{ChildSetup, Credentials, prepare_child};
 use crate::text::shown;
@@ -130,7 +130,7 @@ impl Runner for ProcessRunner {
     fn kill_strays(&self, tag: &str, was_cut_off: bool) {
         // One of them may have been starting another while we looked.
         for _ in 0..3 {
-            match processes::kill_marked(tag, was_cut_off) {
+            match family::kill_marked(tag, was_cut_off) {
                 0 => break,
                 groups => log::debug!("killed {groups} process groups that steps had left running"),
             }
