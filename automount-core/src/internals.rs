@@ -22,7 +22,7 @@ pub mod parse {
     use super::{Request, Uevent, fstab, mountinfo};
 
     pub fn uevent(bytes: &[u8]) -> usize {
-        Uevent::parse(bytes).map_or(0, |event| event.properties.len())
+        Uevent::parse(bytes).map_or(0, |event| event.properties.iter().count())
     }
 
     pub fn mountinfo(bytes: &[u8]) -> usize {

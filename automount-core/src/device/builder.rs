@@ -104,7 +104,7 @@ impl DeviceBuilder {
 
     /// Sets a sysfs attribute.
     pub fn attribute(mut self, name: &str, value: &str) -> Self {
-        self.0.attributes.insert(name.to_owned(), value.to_owned());
+        self.0.attributes.insert(name, value);
         self
     }
 

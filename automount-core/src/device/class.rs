@@ -184,11 +184,7 @@ mod tests {
     fn facts(devpath: &str, properties: &str) -> Facts {
         let partition =
             devpath.rsplit('/').nth(1).is_some_and(|above| above != "block").then_some(1);
-        let properties = properties
-            .split(',')
-            .filter_map(|pair| pair.split_once('='))
-            .map(|(key, value)| (key.into(), value.into()))
-            .collect();
+        let properties = properties.split(',').filter_map(|pair| pair.split_once('=')).collect();
         Facts {
             devpath: format!("/devices/{devpath}"),
             size: Some(512),

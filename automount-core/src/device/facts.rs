@@ -1,13 +1,11 @@
 //! What a source reads of one device. The journal stores this, so a new field needs a default.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
 
 use crate::host::DeviceNumber;
-use crate::text::BytePath;
+use crate::text::{BytePath, TextMap};
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Facts {
     /// The path below `/sys`.
@@ -26,8 +24,8 @@ pub(crate) struct Facts {
     /// The kernel names of what the whole disk is built on.
     pub lower: Vec<String>,
     pub backing_file: Option<BytePath>,
-    pub properties: BTreeMap<String, String>,
-    pub attributes: BTreeMap<String, String>,
+    pub properties: TextMap,
+    pub attributes: TextMap,
     pub ancestors: Vec<Ancestor>,
     /// The device is there, but its content has not been read yet.
     #[serde(skip)]
@@ -38,13 +36,13 @@ pub(crate) struct Facts {
 }
 
 /// A device above a block device in sysfs, such as its USB interface.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Ancestor {
     pub(crate) kernel: String,
     pub(crate) subsystem: Option<String>,
     pub(crate) driver: Option<String>,
-    pub(crate) attributes: BTreeMap<String, String>,
+    pub(crate) attributes: TextMap,
 }
 
 impl Ancestor {
@@ -65,7 +63,7 @@ impl Ancestor {
 
     /// A sysfs attribute, if [`RuleSet::attributes`](crate::RuleSet::attributes) asked for it.
     pub fn attribute(&self, name: &str) -> Option<&str> {
-        self.attributes.get(name).map(String::as_str)
+        self.attributes.get(name)
     }
 }
 
@@ -90,11 +88,11 @@ pub(crate) enum Kind {
 
 impl Facts {
     pub(crate) fn property(&self, key: &str) -> Option<&str> {
-        self.properties.get(key).map(String::as_str).filter(|value| !value.is_empty())
+        self.properties.get(key).filter(|value| !value.is_empty())
     }
 
-    pub(crate) fn set(&mut self, key: &str, value: impl Into<String>) {
-        self.properties.insert(key.to_owned(), value.into());
+    pub(crate) fn set(&mut self, key: &str, value: impl AsRef<str>) {
+        self.properties.insert(key, value.as_ref());
     }
 
     pub(crate) fn flag(&self, key: &str) -> Option<bool> {
@@ -102,11 +100,12 @@ impl Facts {
     }
 
     pub(crate) fn kernel_name(&self) -> &str {
-        self.devpath.rsplit('/').next().unwrap_or_default()
+        split_last(&self.devpath).1
     }
 
     pub(crate) fn disk_name(&self) -> &str {
-        self.devpath.rsplit('/').nth(usize::from(self.partition.is_some())).unwrap_or_default()
+        let (parent, name) = split_last(&self.devpath);
+        if self.partition.is_some() { split_last(parent).1 } else { name }
     }
 
     pub(crate) fn medium(&self) -> Medium {
@@ -130,7 +129,7 @@ impl Facts {
             ..self.clone()
         };
         disk.properties
-            .retain(|key, _| !key.starts_with("ID_FS_") && !key.starts_with("ID_PART_ENTRY_"));
+            .remove_where(|key| key.starts_with("ID_FS_") || key.starts_with("ID_PART_ENTRY_"));
         disk
     }
 
@@ -218,6 +217,12 @@ impl Facts {
         let port = self.usb_port()?;
         self.devpath.find(&format!("/{port}/")).map(|start| &self.devpath[..=start + port.len()])
     }
+}
+
+/// The directory and the name. A name is so short that a plain loop beats `rsplit`, which is felt on every path.
+fn split_last(path: &str) -> (&str, &str) {
+    let slash = path.bytes().rposition(|byte| byte == b'/');
+    slash.map_or(("", path), |slash| (&path[..slash], &path[slash + 1..]))
 }
 
 /// cryptsetup's own temporary and integrity mappings are not volumes.

@@ -21,7 +21,7 @@ pub(crate) struct Surroundings {
 #[derive(Debug, Default)]
 pub(crate) struct Inventory {
     /// By kernel name.
-    devices: HashMap<String, Arc<Facts>>,
+    devices: HashMap<String, Listed>,
     /// A disk's name to the kernel names of itself and its partitions.
     by_disk: HashMap<String, BTreeSet<String>>,
     /// A kernel name to those of the devices that are built on it.
@@ -31,6 +31,13 @@ pub(crate) struct Inventory {
     surroundings: Surroundings,
     /// Media that count as external because we were asked to set them up.
     pub requested: HashSet<Medium>,
+}
+
+#[derive(Debug)]
+struct Listed {
+    facts: Arc<Facts>,
+    /// Set only during [`Inventory::compare`].
+    is_in_snapshot: bool,
 }
 
 /// A record could stack devices in a circle.
@@ -58,11 +65,11 @@ impl Inventory {
             self.btrfs_by_uuid.entry(uuid.to_owned()).or_default().insert(name.clone());
         }
         self.by_number.insert(facts.number, name.clone());
-        self.devices.insert(name, facts);
+        self.devices.insert(name, Listed { facts, is_in_snapshot: false });
     }
 
     pub(crate) fn remove(&mut self, name: &str) -> Option<Arc<Facts>> {
-        let facts = self.devices.remove(name)?;
+        let facts = self.devices.remove(name)?.facts;
         unlink(&mut self.by_disk, facts.disk_name(), name);
         for lower in &facts.lower {
             unlink(&mut self.above, lower, name);
@@ -77,18 +84,37 @@ impl Inventory {
     }
 
     pub(crate) fn facts(&self, name: &str) -> Option<&Arc<Facts>> {
-        self.devices.get(name)
+        self.devices.get(name).map(|listed| &listed.facts)
+    }
+
+    /// The names that the snapshot lacks, in order, and those of its devices that are new or have changed.
+    pub(crate) fn compare(&mut self, snapshot: &[Arc<Facts>]) -> (Vec<String>, Vec<Arc<Facts>>) {
+        let differs = |facts: &&Arc<Facts>| {
+            self.devices.get_mut(facts.kernel_name()).is_none_or(|listed| {
+                listed.is_in_snapshot = true;
+                listed.facts != **facts
+            })
+        };
+        let changed = snapshot.iter().filter(differs).cloned().collect();
+        let mut missing = Vec::new();
+        for (name, listed) in &mut self.devices {
+            if !std::mem::take(&mut listed.is_in_snapshot) {
+                missing.push(name.clone());
+            }
+        }
+        missing.sort_unstable();
+        (missing, changed)
     }
 
     pub(crate) fn all(&self) -> impl Iterator<Item = &Arc<Facts>> {
-        self.devices.values()
+        self.devices.values().map(|listed| &listed.facts)
     }
 
     fn listed<'a>(
         &'a self,
         names: Option<&'a BTreeSet<String>>,
     ) -> impl Iterator<Item = &'a Arc<Facts>> + use<'a> {
-        names.into_iter().flatten().filter_map(|name| self.devices.get(name))
+        names.into_iter().flatten().filter_map(|name| self.facts(name))
     }
 
     /// The disk and its partitions.
@@ -131,8 +157,8 @@ impl Inventory {
 
     pub(crate) fn mounted_device(&self, entry: &MountEntry) -> Option<&Arc<Facts>> {
         match entry.number {
-            (0, _) => self.devices.get(entry.named_device()?.strip_prefix("/dev").ok()?.to_str()?),
-            number => self.devices.get(self.by_number.get(&number)?),
+            (0, _) => self.facts(entry.named_device()?.strip_prefix("/dev").ok()?.to_str()?),
+            number => self.facts(self.by_number.get(&number)?),
         }
     }
 
@@ -152,13 +178,13 @@ impl Inventory {
     }
 
     pub(crate) fn device(&self, name: &str) -> Option<Device> {
-        self.devices.get(name).map(|facts| self.place(facts))
+        self.facts(name).map(|facts| self.place(facts))
     }
 
     /// Every device, each disk before its partitions.
     pub(crate) fn devices(&self) -> Vec<Device> {
         let mut devices: Vec<Device> = self.all().map(|facts| self.place(facts)).collect();
-        devices.sort_by(|a, b| a.facts.natural_order().cmp(&b.facts.natural_order()));
+        devices.sort_by_cached_key(|device| device.facts.natural_order());
         devices
     }
 
@@ -185,7 +211,7 @@ impl Inventory {
     fn classified(&self, facts: &Arc<Facts>, depth: u8) -> Device {
         let is_external = |name: &String| {
             depth > 0
-                && self.devices.get(name).is_some_and(|lower| {
+                && self.facts(name).is_some_and(|lower| {
                     self.classified(lower, depth - 1).class() == Class::External
                 })
         };
@@ -209,7 +235,7 @@ impl Inventory {
 
 impl Facts {
     /// Puts physical disks before what may be built on them, `sdz` before `sdaa`, and each disk before its partitions.
-    pub(crate) fn natural_order(&self) -> impl Ord + '_ {
+    pub(crate) fn natural_order(&self) -> impl Ord + use<> {
         let disk = self.disk_name();
         let height = match self.kind() {
             Kind::Physical => 0,
@@ -217,6 +243,12 @@ impl Facts {
             Kind::Array => 2,
             Kind::Crypt | Kind::OtherVirtual => 3,
         };
-        (height, disk.get(..2), disk.len(), disk, self.partition)
+        (
+            height,
+            disk.as_bytes().first_chunk::<2>().copied(),
+            disk.len(),
+            disk.to_owned(),
+            self.partition,
+        )
     }
 }

@@ -284,7 +284,7 @@ impl Device {
 
     /// All udev properties, by key.
     pub fn properties(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.facts.properties.iter().map(|(key, value)| (key.as_str(), value.as_str()))
+        self.facts.properties.iter()
     }
 
     /// The udev tags.
@@ -294,7 +294,7 @@ impl Device {
 
     /// A sysfs attribute, if [`RuleSet::attributes`](crate::RuleSet::attributes) asked for it.
     pub fn attribute(&self, name: &str) -> Option<&str> {
-        self.facts.attributes.get(name).map(String::as_str)
+        self.facts.attributes.get(name)
     }
 
     /// The devices above it in sysfs, nearest first, if [`RuleSet::needs_ancestors`](crate::RuleSet::needs_ancestors).

@@ -71,8 +71,7 @@ fn write_device(out: &mut String, device: &Device) {
         let _ = writeln!(out, "E: {key}={}", value.replace(char::is_control, "_"));
     }
     let mut attributes = facts.attributes.clone();
-    attributes
-        .retain(|name, _| !matches!(name.as_str(), "stat" | "inflight" | "loop/backing_file"));
+    attributes.remove_where(|name| matches!(name, "stat" | "inflight" | "loop/backing_file"));
     let whole_disk = (!device.is_partition()).then_some(());
     let own = [
         ("size", device.size().map(|bytes| bytes / 512)),
@@ -101,11 +100,9 @@ fn masked(mut record: String, devices: &[Device]) -> String {
         let attributes = device
             .ancestors()
             .iter()
-            .flat_map(|ancestor| &ancestor.attributes)
-            .chain(&device.facts().attributes);
-        let values = device
-            .properties()
-            .chain(attributes.map(|(name, value)| (name.as_str(), value.as_str())));
+            .flat_map(|ancestor| ancestor.attributes.iter())
+            .chain(device.facts().attributes.iter());
+        let values = device.properties().chain(attributes);
         // A USB controller gives its bus address as its serial number, and that is part of every path.
         serials.extend(
             values

@@ -181,7 +181,7 @@ impl Machine {
             fellow.live.operation.is_some()
                 || (fellow.stage == Stage::Mount && !fellow.live.is_waiting)
         };
-        if self.gone.iter().filter_map(|id| self.volumes.get(id)).any(is_predecessor)
+        if self.gone.iter().filter_map(|id| self.volume(*id)).any(is_predecessor)
             || fellows.iter().any(is_being_mounted)
         {
             return Progress::Blocked;

@@ -77,11 +77,8 @@ impl Machine {
 
     fn find(&self, name: &Path) -> Result<Device> {
         // A mock's mounts are in no table of the kernel's.
-        let mounted_there = self
-            .taken
-            .get(name)
-            .and_then(|id| self.volumes.get(id))
-            .filter(|volume| !volume.is_gone());
+        let mounted_there =
+            self.taken.get(name).and_then(|id| self.volume(*id)).filter(|volume| !volume.is_gone());
         mounted_there.map_or_else(
             || Selector(name).find(self.inventory.devices()),
             |volume| Ok(self.placed(volume)),

@@ -125,8 +125,7 @@ impl Machine {
         if let Asker::Rule(asker, Some(depth)) = departure.asker {
             departure.asker = Asker::Rule(asker, None);
             match self
-                .volumes
-                .get(&asker)
+                .volume(asker)
                 .filter(|volume| !volume.is_gone())
                 .map(|volume| Arc::clone(&volume.facts))
             {
@@ -142,7 +141,7 @@ impl Machine {
         let was_moving = std::mem::replace(&mut departure.is_moving, true);
         match next {
             Move::Unmount(volume) | Move::Close(volume, _) => {
-                let is_here = self.volumes.get(&volume).is_some_and(|volume| !volume.is_gone());
+                let is_here = self.volume(volume).is_some_and(|volume| !volume.is_gone());
                 if is_here && !was_moving {
                     self.with_volume(volume, |machine, volume| {
                         volume.live.order = Some(match next {

@@ -38,7 +38,7 @@ impl Machine {
                     && other.device().is_raid_member()
                     && other.device().uuid() == device.uuid()
             };
-            let fellows: Vec<&Volume> = self.volumes.values().filter(is_fellow).collect();
+            let fellows: Vec<&Volume> = self.all_volumes().filter(is_fellow).collect();
             if fellows.iter().any(|fellow| fellow.live.operation.is_some()) {
                 return Progress::Blocked;
             }
@@ -133,7 +133,7 @@ impl Machine {
 
     /// Whether the array that has lost this member is still working, on its others.
     fn array_goes_on(&self, member: &Volume) -> bool {
-        let fellows = self.volumes.values().filter(|other| {
+        let fellows = self.all_volumes().filter(|other| {
             !other.is_gone()
                 && other.facts.property("ID_FS_UUID") == member.facts.property("ID_FS_UUID")
         });

@@ -91,7 +91,8 @@ pub(crate) struct Machine {
     stored: Option<Stored>,
     is_stopping: bool,
 
-    volumes: BTreeMap<VolumeId, Volume>,
+    /// Boxed, since each is taken out and put back at every move.
+    volumes: BTreeMap<VolumeId, Box<Volume>>,
     /// The volumes that are not gone, by kernel name.
     by_name: HashMap<String, VolumeId>,
     /// The same, by the name of their disk.
@@ -277,7 +278,7 @@ impl Machine {
             let Some(mut volume) = self.volumes.remove(&id) else { break Progress::AtRest };
             let progress = self.next_move(&mut volume);
             if progress == Progress::AtRest && volume.is_gone() && self.is_cleaned_up(&volume) {
-                self.retire(volume);
+                self.retire(*volume);
                 has_moved = true;
             } else {
                 self.volumes.insert(id, volume);
@@ -378,8 +379,16 @@ impl Machine {
         }
     }
 
+    fn volume(&self, id: VolumeId) -> Option<&Volume> {
+        self.volumes.get(&id).map(Box::as_ref)
+    }
+
+    fn all_volumes(&self) -> impl DoubleEndedIterator<Item = &Volume> {
+        self.volumes.values().map(Box::as_ref)
+    }
+
     fn volume_named(&self, name: &str) -> Option<&Volume> {
-        self.volumes.get(self.by_name.get(name)?)
+        self.volume(*self.by_name.get(name)?)
     }
 
     fn new_id(&mut self) -> u64 {

@@ -33,7 +33,7 @@ impl Machine {
         };
         if self.gone.iter().any(|id| {
             self.taken.get(&target.path) == Some(id)
-                && self.volumes.get(id).is_some_and(|gone| gone.live.failed_cleanups == 0)
+                && self.volume(*id).is_some_and(|gone| gone.live.failed_cleanups == 0)
         }) {
             return Progress::Blocked;
         }
@@ -115,8 +115,7 @@ impl Machine {
         };
         // A parent that we made for another volume is this one's to remove too, in case it is the last to go.
         let made_for_another = |parent: &&Path| {
-            self.volumes
-                .values()
+            self.all_volumes()
                 .flat_map(|other| &other.mounts)
                 .any(|mount| mount.directories.iter().any(|directory| directory == parent))
         };

@@ -1,6 +1,5 @@
 //! Devices coming, changing and going, and which rule takes each.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::Machine;
@@ -37,19 +36,14 @@ pub(super) fn is_relevant(rule: &Rule, device: &Device) -> bool {
 }
 
 impl Machine {
-    pub(super) fn on_snapshot(&mut self, mut devices: Vec<Arc<Facts>>) {
-        let present: HashSet<&str> = devices.iter().map(|facts| facts.kernel_name()).collect();
-        let mut missing: Vec<String> = self
-            .inventory
-            .all()
-            .map(|facts| facts.kernel_name())
-            .filter(|name| !present.contains(name))
-            .map(Into::into)
-            .collect();
-        missing.sort_unstable();
-        missing.iter().for_each(|name| self.on_removed(name));
-        devices.retain(|facts| self.inventory.facts(facts.kernel_name()) != Some(facts));
-        devices.sort_by(|a, b| a.natural_order().cmp(&b.natural_order()));
+    pub(super) fn on_snapshot(&mut self, snapshot: Vec<Arc<Facts>>) {
+        let (missing, mut devices) = self.inventory.compare(&snapshot);
+        if !missing.is_empty() {
+            missing.iter().for_each(|name| self.on_removed(name));
+            // They may have taken others with them.
+            (_, devices) = self.inventory.compare(&snapshot);
+        }
+        devices.sort_by_cached_key(|facts| facts.natural_order());
         // All of them first, since what one is depends on what it is built on.
         devices.iter().for_each(|facts| self.record(facts));
         if let Some(stored) = self.stored.take() {
@@ -233,7 +227,7 @@ impl Machine {
         (volume.inherits, volume.beneath, volume.owner) =
             (inherits, self.volumes_beneath(device.facts()), self.owner_under(&volume.rule));
         self.index(&volume);
-        self.volumes.insert(id, volume);
+        self.volumes.insert(id, Box::new(volume));
         id
     }
 
@@ -299,10 +293,8 @@ impl Machine {
             self.inventory.requested.insert(facts.medium());
         }
         let device = self.inventory.place(facts);
-        let verdict = self.verdict(
-            &device,
-            self.volumes_beneath(facts).first().and_then(|id| self.volumes.get(id)),
-        );
+        let verdict = self
+            .verdict(&device, self.volumes_beneath(facts).first().and_then(|id| self.volume(*id)));
         (device, verdict)
     }
 
@@ -349,10 +341,8 @@ impl Machine {
 
     /// Gives the volume the rule that it would get now. Nothing that has run is run again.
     pub(super) fn decide_again(&mut self, volume: &mut Volume) {
-        let verdict = self.verdict(
-            &self.placed(volume),
-            volume.beneath.iter().find_map(|id| self.volumes.get(id)),
-        );
+        let verdict = self
+            .verdict(&self.placed(volume), volume.beneath.iter().find_map(|id| self.volume(*id)));
         let rule = verdict.decision.shared_rule().unwrap_or_else(idle_rule);
         if rule.name != volume.rule_name {
             volume.queue.clear();

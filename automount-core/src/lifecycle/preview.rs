@@ -36,7 +36,7 @@ impl Machine {
         }
         let verdict = self.verdict(
             device,
-            self.volumes_beneath(device.facts()).first().and_then(|id| self.volumes.get(id)),
+            self.volumes_beneath(device.facts()).first().and_then(|id| self.volume(*id)),
         );
         preview.reason = verdict.decision.reason().to_owned();
         let Some(rule) = verdict.decision.shared_rule() else { return preview };

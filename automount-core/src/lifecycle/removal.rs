@@ -92,7 +92,7 @@ impl Machine {
         let above = || {
             self.gone
                 .iter()
-                .filter_map(|id| self.volumes.get(id))
+                .filter_map(|id| self.volume(*id))
                 .filter(|other| other.beneath.contains(&volume.id))
         };
         let is_container = matches!(volume.facts.property("ID_FS_USAGE"), Some("crypto" | "raid"));
@@ -106,7 +106,7 @@ impl Machine {
         let beneath_is_up = volume
             .beneath
             .iter()
-            .filter_map(|id| self.volumes.get(id))
+            .filter_map(|id| self.volume(*id))
             .any(Volume::is_being_taken_down);
         if beneath_is_up
             || (is_container && above().any(|upper| upper.is_announced || upper.is_working()))
@@ -137,7 +137,7 @@ impl Machine {
                 && old.facts.disk_name() == disk
         };
         self.rereading.iter().any(|name| name == disk)
-            || self.gone.iter().filter_map(|id| self.volumes.get(id)).any(is_in_the_way)
+            || self.gone.iter().filter_map(|id| self.volume(*id)).any(is_in_the_way)
     }
 
     pub(super) fn on_reread(&mut self, disk: &str) {

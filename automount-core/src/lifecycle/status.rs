@@ -93,8 +93,7 @@ impl Machine {
 
     pub(crate) fn status(&self, caller: &Caller) -> Status {
         let present = self
-            .volumes
-            .values()
+            .all_volumes()
             .map(|volume| self.as_seen_by(caller, volume.owner, self.status_of(volume)));
         let past = self
             .history
@@ -110,7 +109,7 @@ impl Machine {
 
     /// Without their steps.
     pub(super) fn statuses(&self, ids: impl Iterator<Item = VolumeId>) -> Vec<VolumeStatus> {
-        ids.filter_map(|id| self.volumes.get(&id))
+        ids.filter_map(|id| self.volume(id))
             .map(|volume| VolumeStatus { steps: Vec::new(), ..self.status_of(volume) })
             .collect()
     }

@@ -69,7 +69,7 @@ impl Stored {
             let facts = std::sync::Arc::make_mut(&mut volume.facts);
             (facts.number, facts.node) =
                 ((u32::MAX, 0), format!("{} (before the reboot)", facts.node));
-            facts.properties.remove("ID_FS_TYPE");
+            facts.properties.remove_where(|key| key == "ID_FS_TYPE");
             volume.mounts.iter_mut().for_each(|mount| mount.state = MountState::Lost);
         }
         Self { hands_off: BTreeSet::new(), loops: Vec::new(), ..self }
@@ -98,7 +98,7 @@ impl Stored {
 impl Machine {
     pub(crate) fn to_store(&self) -> ToStore<'_> {
         ToStore {
-            volumes: self.volumes.values().collect(),
+            volumes: self.all_volumes().collect(),
             hands_off: &self.hands_off,
             loops: &self.attachments,
             history: &self.history,
@@ -134,7 +134,7 @@ impl Machine {
                 self.index(&volume);
             }
             self.decide_again(&mut volume);
-            self.volumes.insert(volume.id, volume);
+            self.volumes.insert(volume.id, Box::new(volume));
         }
         // The oldest first, so that what is built on a volume finds it settled.
         ids.into_iter().for_each(|id| self.with_volume(id, Self::resume));
@@ -216,7 +216,7 @@ impl Machine {
         } else if volume
             .beneath
             .iter()
-            .filter_map(|id| self.volumes.get(id))
+            .filter_map(|id| self.volume(*id))
             .any(|lower| lower.layer.is_some())
         {
             self.inventory.requested.insert(medium);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use super::volume::{Stage, Volume};
+use super::volume::{Stage, Volume, VolumeId};
 use super::{Action, Awaited, Caller, Command, Machine, RequestId};
 use crate::device::{Device, Selector};
 use crate::error::{Error, Result};
@@ -119,8 +119,7 @@ impl Machine {
             }
             Until::NothingIsBeingMounted => {
                 return self
-                    .volumes
-                    .values()
+                    .all_volumes()
                     .all(|volume| volume.live.operation.is_none())
                     .then(|| Ok(Vec::new()));
             }
@@ -136,8 +135,8 @@ impl Machine {
             }),
         };
         self.grow(names);
-        let is_busy = |id| {
-            self.volumes.get(id).is_some_and(|volume| {
+        let is_busy = |id: &VolumeId| {
+            self.volume(*id).is_some_and(|volume| {
                 names.contains(volume.name())
                     && (is_pending(volume) || volume.live.is_departing && !volume.is_announced)
             })
@@ -189,12 +188,12 @@ impl Machine {
             .filter(|device| selector.selects(device));
         let mut names: Names =
             present.map(|device: Device| device.kernel_name().to_owned()).collect();
-        let mut volumes = self.volumes.values().filter(is_named).peekable();
+        let mut volumes = self.all_volumes().filter(is_named).peekable();
         if awaited == Awaited::Removed {
             let is_cleaning_up = self
                 .gone
                 .iter()
-                .filter_map(|id| self.volumes.get(id))
+                .filter_map(|id| self.volume(*id))
                 .any(|volume| volume.device().disk() == name);
             return (names.is_empty()
                 && volumes.peek().is_none()

@@ -25,7 +25,7 @@ fn describes_content(key: &str) -> bool {
 
 /// What udev stored may be about an earlier medium.
 pub(super) fn forget_content(facts: &mut Facts) {
-    facts.properties.retain(|key, _| !describes_content(key));
+    facts.properties.remove_where(describes_content);
     let is_about_drive =
         |link: &&str| !["by-uuid/", "by-label/", "by-part"].iter().any(|kind| link.contains(kind));
     let links = facts
@@ -104,7 +104,7 @@ fn read_disc(drive: &std::fs::File, facts: &mut Facts) -> bool {
     const MIXED: i32 = 105;
     facts.set("ID_CDROM", "1");
     if cdrom(drive, Cdrom::DriveStatus).ok() != Some(DISC_OK) {
-        facts.properties.retain(|key, _| !key.starts_with("ID_CDROM_MEDIA"));
+        facts.properties.remove_where(|key| key.starts_with("ID_CDROM_MEDIA"));
         return false;
     }
     let status = cdrom(drive, Cdrom::DiscStatus).unwrap_or(NO_INFO);
@@ -166,9 +166,7 @@ fn identify_drive(sysfs: &Sysfs, facts: &mut Facts) {
         ("ID_MODEL_ID", usb.as_deref().and_then(|usb| text(usb, "idProduct"))),
     ];
     facts.properties.extend(
-        others
-            .into_iter()
-            .filter_map(|(key, value)| Some((key.to_owned(), with_underscores(&value?)))),
+        others.into_iter().filter_map(|(key, value)| Some((key, with_underscores(&value?)))),
     );
     if let Some(address) = facts
         .devpath

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use crate::device::{Ancestor, Facts, path_from_bytes};
 use crate::error::{Error, Result};
-use crate::text::{Undecodable, decode_file, excerpt, octal_unescape};
+use crate::text::{TextMap, Undecodable, decode_file, excerpt, octal_unescape};
 
 pub(super) const LARGEST_MIB: u64 = 64;
 /// Far more than any real sysfs path has.
@@ -126,11 +126,8 @@ impl Stanza<'_> {
         Some(String::from_utf8_lossy(&unescaped(self.attributes.get(name)?)).trim().to_owned())
     }
 
-    fn all_attributes(&self) -> BTreeMap<String, String> {
-        self.attributes
-            .keys()
-            .filter_map(|name| Some(((*name).to_owned(), self.attribute(name)?)))
-            .collect()
+    fn all_attributes(&self) -> TextMap {
+        self.attributes.keys().filter_map(|name| Some((name, self.attribute(name)?))).collect()
     }
 
     fn number<T: std::str::FromStr>(&self, attribute: &str, properties: &[&str]) -> Option<T> {
@@ -194,11 +191,7 @@ impl Stanza<'_> {
                 .attributes
                 .get("loop/backing_file")
                 .map(|value| path_from_bytes(&unescaped(value))),
-            properties: self
-                .properties
-                .iter()
-                .map(|(key, value)| ((*key).to_owned(), (*value).to_owned()))
-                .collect(),
+            properties: self.properties.iter().collect(),
             attributes: self.all_attributes(),
             ancestors: above.iter().map(|stanza| stanza.to_ancestor()).collect(),
             ..Facts::default()

@@ -6,11 +6,12 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use super::sysfs::{Outline, Sysfs};
-use super::uevent::{Properties, Uevent};
+use super::uevent::Uevent;
 use super::{Feed, News, Stale, probe};
 use crate::device::{Facts, Kind};
 use crate::error::Result;
 use crate::host::child::Cancel;
+use crate::text::TextMap;
 
 /// Enough that a few hung drives hold up nobody, few enough to stay within the limit on descriptors.
 const MOST_PROBES: usize = 32;
@@ -373,7 +374,7 @@ impl Drop for Scanner {
 }
 
 /// udev has not looked inside such a mapping, and will send another event when it has.
-fn is_unfinished_mapping(properties: &Properties) -> bool {
+fn is_unfinished_mapping(properties: &TextMap) -> bool {
     properties.get("DM_UDEV_DISABLE_OTHER_RULES_FLAG").is_some_and(|flag| flag == "1")
         && !properties.contains_key("ID_FS_TYPE")
 }

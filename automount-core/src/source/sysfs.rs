@@ -1,15 +1,16 @@
 //! Reading sysfs and udev's database. Nothing here opens a block device, so no disk wakes up.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::Wanted;
-use super::uevent::{Properties, pairs};
+use super::uevent::pairs;
 use crate::device::{Ancestor, Facts, Kind, path_from_bytes};
 use crate::error::{Context, Result};
 use crate::host::files::{attribute, attribute_bytes, link_name, names_in};
+use crate::text::TextMap;
 
 /// Where the two trees are.
 #[derive(Debug, Clone)]
@@ -159,13 +160,10 @@ impl Sysfs {
     }
 
     /// What the kernel says of the device, and what udev has stored if it has finished with it.
-    pub(super) fn properties(&self, outline: &Outline) -> (Properties, bool) {
+    pub(super) fn properties(&self, outline: &Outline) -> (TextMap, bool) {
         let uevent = fs::read(self.directory(&outline.devpath).join("uevent")).unwrap_or_default();
-        let mut properties: Properties = pairs(String::from_utf8_lossy(&uevent).lines()).collect();
-        properties.extend([
-            ("DEVPATH".into(), outline.devpath.clone()),
-            ("SUBSYSTEM".into(), "block".into()),
-        ]);
+        let mut properties: TextMap = pairs(String::from_utf8_lossy(&uevent).lines()).collect();
+        properties.extend([("DEVPATH", outline.devpath.as_str()), ("SUBSYSTEM", "block")]);
         let stored = self.udev_database.as_ref().and_then(|database| {
             fs::read(database.join(format!(
                 "b{}:{}",
@@ -178,21 +176,17 @@ impl Sysfs {
             let lines = |prefix: &'static str| {
                 stored.lines().filter_map(move |line| line.strip_prefix(prefix))
             };
-            properties.extend(pairs(lines("E:")));
-            properties.insert(
-                "DEVLINKS".into(),
-                lines("S:").map(|link| format!("/dev/{link}")).collect::<Vec<_>>().join(" "),
-            );
-            properties.insert(
-                "TAGS".into(),
-                lines("G:").fold(":".to_owned(), |tags, tag| tags + tag + ":"),
-            );
+            let links =
+                lines("S:").map(|link| format!("/dev/{link}")).collect::<Vec<_>>().join(" ");
+            let tags = lines("G:").fold(":".to_owned(), |tags, tag| tags + tag + ":");
+            properties.extend(pairs(lines("E:")).chain([("DEVLINKS", &*links), ("TAGS", &*tags)]));
         }
-        let is_described = stored.is_some() || properties.keys().any(|key| key.starts_with("ID_"));
+        let is_described =
+            stored.is_some() || properties.iter().any(|(key, _)| key.starts_with("ID_"));
         (properties, is_described)
     }
 
-    pub(super) fn facts(&self, outline: &Outline, properties: Properties) -> Facts {
+    pub(super) fn facts(&self, outline: &Outline, properties: TextMap) -> Facts {
         let number = |key: &str| properties.get(key).and_then(|text| text.parse::<u32>().ok());
         let directory = self.directory(&outline.devpath);
         let disk = if outline.is_partition {
@@ -202,8 +196,7 @@ impl Sysfs {
         };
         let node = properties
             .get("DEVNAME")
-            .cloned()
-            .unwrap_or_else(|| outline.kernel_name().replace('!', "/"));
+            .map_or_else(|| outline.kernel_name().replace('!', "/"), str::to_owned);
         let mut facts = Facts {
             devpath: outline.devpath.clone(),
             node: if node.starts_with('/') { node } else { format!("/dev/{node}") },
@@ -239,11 +232,9 @@ impl Sysfs {
                 ]
             }
         };
-        for (key, name) in from_attributes {
-            facts
-                .properties
-                .extend(attribute::<String>(&disk, name).map(|value| ((*key).to_owned(), value)));
-        }
+        let read =
+            |(key, name): &(&'static str, &str)| Some((*key, attribute::<String>(&disk, name)?));
+        facts.properties.extend(from_attributes.iter().filter_map(read));
         facts
     }
 
@@ -295,11 +286,12 @@ impl Sysfs {
         with_ancestors: bool,
         names_for: impl Fn(&Path) -> Vec<String>,
     ) {
-        let read = |directory: &Path| -> BTreeMap<String, String> {
+        let read = |directory: &Path| -> TextMap {
             names_for(directory)
                 .into_iter()
                 .filter_map(|name| {
-                    Some((name.clone(), attribute(directory, name.trim_start_matches('/'))?))
+                    let value: String = attribute(directory, name.trim_start_matches('/'))?;
+                    Some((name, value))
                 })
                 .collect()
         };

@@ -1,23 +1,19 @@
 //! The kernel's uevent messages, and the `KEY=value` lines of sysfs, udev's database and blkid.
 
-use std::collections::BTreeMap;
-
-pub(crate) type Properties = BTreeMap<String, String>;
+use crate::text::TextMap;
 
 /// An event about a block device, from the kernel or from udev.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Uevent {
     pub is_removal: bool,
     pub devpath: String,
-    pub properties: Properties,
+    pub properties: TextMap,
 }
 
 pub(super) fn pairs<'a>(
     lines: impl Iterator<Item = &'a str>,
-) -> impl Iterator<Item = (String, String)> {
-    lines
-        .filter_map(|line| line.split_once('='))
-        .map(|(key, value)| (key.to_owned(), value.to_owned()))
+) -> impl Iterator<Item = (&'a str, &'a str)> {
+    lines.filter_map(|line| line.split_once('='))
 }
 
 impl Uevent {
@@ -30,14 +26,15 @@ impl Uevent {
         Self::from_properties(pairs(fields).collect())
     }
 
-    pub(super) fn from_properties(mut properties: Properties) -> Option<Self> {
-        let is_sound = |path: &&String| {
+    pub(super) fn from_properties(mut properties: TextMap) -> Option<Self> {
+        let is_sound = |path: &&str| {
             path.starts_with("/devices/")
                 && !path.split('/').skip(1).any(|part| matches!(part, "" | "." | ".."))
         };
-        let devpath = properties.get("DEVPATH").filter(is_sound)?.clone();
-        properties.remove("SEQNUM");
-        Some(Self { is_removal: properties.remove("ACTION")? == "remove", devpath, properties })
+        let devpath = properties.get("DEVPATH").filter(is_sound)?.to_owned();
+        let is_removal = properties.get("ACTION")? == "remove";
+        properties.remove_where(|key| matches!(key, "ACTION" | "SEQNUM"));
+        Some(Self { is_removal, devpath, properties })
     }
 
     pub(super) fn kernel_name(&self) -> &str {

@@ -3,6 +3,7 @@
 mod decode;
 mod escape;
 mod glob;
+mod map;
 mod names;
 mod units;
 
@@ -14,6 +15,7 @@ pub(crate) use decode::{Undecodable, decode_file};
 pub use escape::printable;
 pub(crate) use escape::{BytePath, byte_paths, hex_escape, hex_unescape, octal_unescape, shown};
 pub(crate) use glob::Glob;
+pub(crate) use map::TextMap;
 pub(crate) use names::{directory_name, plain, safe};
 pub(crate) use units::{parse_duration, parse_size};
 

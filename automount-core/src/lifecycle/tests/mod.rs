@@ -50,7 +50,7 @@ fn a_volume_that_is_seen_half_formatted_waits_to_be_read_again() {
     world.plug("sdb", &["before"]);
     let before = std::sync::Arc::unwrap_or_clone(world.devices["sdb1"].clone());
     let (mut wiped, mut after) = (before.clone(), before);
-    wiped.properties.retain(|key, _| !key.starts_with("ID_FS_"));
+    wiped.properties.remove_where(|key| key.starts_with("ID_FS_"));
     wiped.is_locked = true;
     world.add(wiped);
     assert_eq!(world.settle(), ["on_insert u1-1"]);
