@@ -1,14 +1,12 @@
-//! Time and peak memory of whole processes, with 1,000 devices and rules against 10,000.
-//!
-//! Each is started by a fresh copy of this program, since the kernel reports only the largest child's peak.
+//! How cost grows from 1,000 devices and rules to 10,000. The sizes take turns, so that a change of load hits both.
 
 use std::error::Error;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use automount_benches::{Mix, Tree, config_text, record, scanner};
+use automount_benches::{Mix, Run, STAGES, Tree, config_text, record, scanner};
 use automount_core::Config;
 use automount_core::internals::Lifecycle;
 use nix::sys::resource::{UsageWho, getrusage};
@@ -17,7 +15,8 @@ const RUNS: usize = 15;
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
 
-/// Prints the command's milliseconds and peak mebibytes.
+/// Prints the command's milliseconds and peak mebibytes. It runs in a fresh copy of this program, since the kernel
+/// reports only the largest child's peak.
 fn measure(argv: &[String]) -> Outcome<()> {
     let started = Instant::now();
     let status = Command::new(&argv[0]).args(&argv[1..]).stdout(Stdio::null()).status()?;
@@ -42,6 +41,52 @@ fn measured(argv: &[String]) -> Outcome<Vec<f64>> {
         .collect::<Result<_, _>>()?)
 }
 
+fn median(series: &[f64]) -> f64 {
+    *series.to_vec().select_nth_unstable_by(series.len() / 2, f64::total_cmp).1
+}
+
+/// The median of each turn's own ratio.
+fn ratio(small: &[f64], large: &[f64]) -> f64 {
+    median(&small.iter().zip(large).map(|(small, large)| large / small).collect::<Vec<_>>())
+}
+
+/// Milliseconds for one fleet, with the cache as the same work leaves it.
+fn time_each(fleets: &mut [Run]) -> f64 {
+    const LEAST: Duration = Duration::from_millis(50);
+    fleets.iter_mut().for_each(|run| run());
+    let (started, mut runs) = (Instant::now(), 0);
+    while started.elapsed() < LEAST {
+        fleets.iter_mut().for_each(|run| run());
+        runs += fleets.len();
+    }
+    started.elapsed().as_secs_f64() * 1000.0 / runs as f64
+}
+
+/// One small fleet fits in the processor's cache and a large one does not. Ten small ones take as much memory as the
+/// large one, so against those only the algorithm shows.
+fn compare_stages() {
+    println!(
+        "| Median of {RUNS} | 1,000 | 10,000 | Ratio | 1,000, ten fleets in turn | Ratio |\n|---|---|---|---|---|---|"
+    );
+    for (name, prepare) in STAGES {
+        let (mut small, mut large) = ([1_000; 10].map(prepare), [prepare(10_000)]);
+        let (mut one, mut ten, mut whole) = (Vec::new(), Vec::new(), Vec::new());
+        for _ in 0..RUNS {
+            one.push(time_each(&mut small[..1]));
+            whole.push(time_each(&mut large));
+            ten.push(time_each(&mut small));
+        }
+        println!(
+            "| {name} | {:.2} ms | {:.2} ms | {:.1} | {:.2} ms | {:.1} |",
+            median(&one),
+            median(&whole),
+            ratio(&one, &whole),
+            median(&ten),
+            ratio(&ten, &whole)
+        );
+    }
+}
+
 fn compare(title: &str, mix: Mix, argv: impl Fn(&Path) -> Vec<String>) -> Outcome<()> {
     let mut cases = Vec::new();
     for size in [1_000, 10_000] {
@@ -61,18 +106,16 @@ fn compare(title: &str, mix: Mix, argv: impl Fn(&Path) -> Vec<String>) -> Outcom
                 .for_each(|(series, figure)| series.push(figure));
         }
     }
-    let mut median = |case: usize, figure: usize| {
-        *cases[case].1[figure].select_nth_unstable_by(RUNS / 2, f64::total_cmp).1
-    };
-    let (time, memory) = ([median(0, 0), median(1, 0)], [median(0, 1), median(1, 1)]);
+    let figures = |column: usize| [0, 1].map(|case| cases[case].1[column].as_slice());
+    let (time, memory) = (figures(0), figures(1));
     println!(
         "| {title}, {mix:?} | {:.0} ms | {:.0} ms | {:.1} | {:.1} MiB | {:.1} MiB | {:.1} |",
-        time[0],
-        time[1],
-        time[1] / time[0],
-        memory[0],
-        memory[1],
-        memory[1] / memory[0]
+        median(time[0]),
+        median(time[1]),
+        ratio(time[0], time[1]),
+        median(memory[0]),
+        median(memory[1]),
+        ratio(memory[0], memory[1])
     );
     Ok(())
 }
@@ -87,14 +130,24 @@ fn main() -> Outcome<()> {
                 .snapshot(&scanner(tree).poll()?);
             return (actions > 0).then_some(()).ok_or_else(|| "nothing matched".into());
         }
-        _ => {}
+        Some("stages") => compare_stages(),
+        Some("processes") => compare_processes(&arguments[0])?,
+        _ => {
+            compare_processes(&arguments[0])?;
+            println!();
+            compare_stages();
+        }
     }
+    Ok(())
+}
+
+fn compare_processes(this_program: &str) -> Outcome<()> {
     let ctl = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/release/automountctl");
     println!(
         "| Median of {RUNS} | 1,000 | 10,000 | Ratio | 1,000 | 10,000 | Ratio |\n|---|---|---|---|---|---|---|"
     );
     compare("load, scan, diff and match", Mix::Mixed, |tree| {
-        vec![arguments[0].clone(), "pipeline".into(), tree.display().to_string()]
+        vec![this_program.into(), "pipeline".into(), tree.display().to_string()]
     })?;
     for mix in [Mix::Uuid, Mix::Glob, Mix::Regex] {
         compare("`apply --from`", mix, |tree| {

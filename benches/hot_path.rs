@@ -5,48 +5,36 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use automount_benches::{Mix, Tree, config, config_text, devices, scanner};
+use automount_benches::{Mix, STAGES, config, devices};
 use automount_core::internals::{Command, Lifecycle, match_by_index, match_by_plain_loop};
 use automount_core::{Config, Device};
 use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
 
 const SIZES: [usize; 3] = [10, 1_000, 10_000];
 
-fn scan(criterion: &mut Criterion) {
-    let mut group = criterion.benchmark_group("scan");
-    for size in SIZES {
-        let (tree, rules) = (Tree::new(size).unwrap(), Arc::new(config(size, Mix::Mixed)));
-        let mut warm = scanner(tree.path());
-        assert_eq!((warm.poll().unwrap().len(), warm.poll().unwrap().len()), (size, 0));
-        group.bench_function(BenchmarkId::new("first", size), |bencher| {
-            bencher.iter(|| scanner(tree.path()).poll())
-        });
-        group.bench_function(BenchmarkId::new("unchanged", size), |bencher| {
-            bencher.iter(|| warm.poll())
-        });
-        group.bench_function(BenchmarkId::new("with diff and match", size), |bencher| {
-            bencher.iter(|| {
-                Lifecycle::new(rules.clone()).snapshot(&scanner(tree.path()).poll().unwrap())
+fn stages(criterion: &mut Criterion) {
+    for (name, prepare) in STAGES {
+        let mut group = criterion.benchmark_group(name);
+        for size in SIZES {
+            // Set up only if it is run, so that a filter saves that time too.
+            let mut run = None;
+            group.bench_function(BenchmarkId::from_parameter(size), |bencher| {
+                bencher.iter(run.get_or_insert_with(|| prepare(size)))
             });
-        });
+        }
     }
 }
 
-fn diff(criterion: &mut Criterion) {
-    let mut group = criterion.benchmark_group("diff");
+fn one_event(criterion: &mut Criterion) {
+    let mut group = criterion.benchmark_group("One plug and unplug");
     let rules = Arc::new(config(10_001, Mix::Mixed));
     let all = devices(10_001);
     let (newcomer, others) = all.split_last().unwrap();
     for size in SIZES {
         let mut lifecycle = Lifecycle::new(rules.clone());
         lifecycle.snapshot(&others[..size]);
-        // Equal devices that are not the same objects, as a rescan gives them.
-        let again = devices(size);
-        assert!(lifecycle.snapshot(&again) == 0 && lifecycle.plug_and_unplug(newcomer) > 0);
-        group.bench_function(BenchmarkId::new("unchanged snapshot", size), |bencher| {
-            bencher.iter(|| lifecycle.snapshot(&again))
-        });
-        group.bench_function(BenchmarkId::new("one plug and unplug", size), |bencher| {
+        assert!(lifecycle.plug_and_unplug(newcomer) > 0);
+        group.bench_function(BenchmarkId::from_parameter(size), |bencher| {
             bencher.iter(|| lifecycle.plug_and_unplug(newcomer))
         });
     }
@@ -55,7 +43,7 @@ fn diff(criterion: &mut Criterion) {
 fn matching(criterion: &mut Criterion) {
     type Matcher = fn(&Config, &Device) -> Option<usize>;
     for mix in [Mix::Uuid, Mix::Glob, Mix::Regex] {
-        let mut group = criterion.benchmark_group(format!("match {mix:?}"));
+        let mut group = criterion.benchmark_group(format!("Match one by {mix:?}"));
         for size in SIZES {
             let (rules, devices) = (config(size, mix), devices(size));
             for (name, matcher) in
@@ -72,18 +60,12 @@ fn matching(criterion: &mut Criterion) {
     }
 }
 
-fn load_and_expand(criterion: &mut Criterion) {
-    for size in SIZES {
-        let text = config_text(size, Mix::Mixed);
-        criterion.bench_function(&format!("config load/{size}"), |bencher| {
-            bencher.iter(|| Config::parse(&text).unwrap())
-        });
-    }
+fn template(criterion: &mut Criterion) {
     let (command, device) = (
         Command::parse("rsync -a {mount_point}/DCIM/ /srv/photos/{label|uuid}/").unwrap(),
         devices(1).remove(0),
     );
-    criterion.bench_function("template", |bencher| {
+    criterion.bench_function("Template", |bencher| {
         bencher.iter(|| command.expand(black_box(&device), Path::new("/media/camera")).unwrap())
     });
 }
@@ -91,6 +73,6 @@ fn load_and_expand(criterion: &mut Criterion) {
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(20).warm_up_time(Duration::from_millis(500)).measurement_time(Duration::from_secs(2));
-    targets = scan, diff, matching, load_and_expand
+    targets = stages, one_event, matching, template
 }
 criterion_main!(benches);

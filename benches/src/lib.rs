@@ -1,5 +1,7 @@
 //! Made-up fleets of drives, and rules for them.
 
+mod stages;
+
 use std::fmt::Write;
 use std::fs;
 use std::path::Path;
@@ -7,6 +9,8 @@ use std::path::Path;
 use automount_core::internals::{Scan, read_record};
 use automount_core::{Config, Device};
 use tempfile::TempDir;
+
+pub use stages::{Run, STAGES};
 
 /// What the rules match on.
 #[derive(Debug, Clone, Copy)]
