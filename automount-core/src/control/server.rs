@@ -26,6 +26,8 @@ const MOST_FOR_ONE_USER: usize = 16;
 const MOST_FOR_ALL_USERS: usize = 128;
 /// A listener that falls this far behind is dropped.
 const MOST_UNREAD: usize = 256 << 10;
+/// This much is sent without waiting for the next turn, so that a burst does not pile up for one who keeps reading.
+const BATCH: usize = 16 << 10;
 const ACCEPTS_PER_TURN: usize = 16;
 
 pub(crate) enum Incoming {
@@ -225,9 +227,13 @@ impl Server {
         let mut line: Option<Vec<u8>> = None;
         for connection in self.connections.values_mut().filter(|connection| connection.wants_events)
         {
+            let batches = connection.unsent.len() / BATCH;
             connection.unsent.extend(
                 line.get_or_insert_with(|| Response::of_event(event.clone()).to_line()).as_slice(),
             );
+            if connection.unsent.len() / BATCH > batches {
+                connection.flush();
+            }
         }
     }
 

@@ -248,6 +248,10 @@ impl EventLoop {
             if actions.is_empty() {
                 return;
             }
+            if self.executor.is_dry_run {
+                self.perform_depth_first(actions);
+                continue;
+            }
             let is_mount = |action: &Action| matches!(action, Action::Start(_, work) if matches!(**work, Work::Mount(_)));
             let only_mounts = actions.iter().any(is_mount)
                 && actions
@@ -263,6 +267,15 @@ impl EventLoop {
             } else {
                 self.perform_held_back();
             }
+        }
+    }
+
+    /// Pretended work ends at once, so each volume goes as far as it can before the next, and its lines stay together.
+    fn perform_depth_first(&mut self, mut stack: Vec<Action>) {
+        stack.reverse();
+        while let Some(action) = stack.pop() {
+            self.perform(action);
+            stack.extend(self.state.actions.drain(..).rev());
         }
     }
 

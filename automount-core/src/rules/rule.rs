@@ -133,7 +133,10 @@ impl Rule {
 
     /// Adds a step after those that the hook already has.
     pub fn step(mut self, hook: Hook, step: Step) -> Self {
-        self.steps[hook as usize].push(step);
+        let steps = &mut self.steps[hook as usize];
+        // Most hooks have one step, and a plain push would make room for four.
+        steps.reserve_exact(usize::from(steps.is_empty()));
+        steps.push(step);
         self
     }
 

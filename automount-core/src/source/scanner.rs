@@ -180,9 +180,13 @@ impl Scanner {
     fn keep(&mut self, outline: Outline, mut facts: Facts) -> Arc<Facts> {
         let wanted = self.feed.orders().wanted.clone();
         self.sysfs.read_wanted(&mut facts, &wanted);
-        let (name, facts) = (outline.kernel_name().to_owned(), Arc::new(facts));
-        let probe = self.known.remove(&name).and_then(|known| known.probe);
-        self.known.insert(name, Known { outline, facts: Arc::clone(&facts), probe });
+        let name = outline.kernel_name().to_owned();
+        let (earlier, probe) =
+            self.known.remove(&name).map(|known| (known.facts, known.probe)).unzip();
+        // An unchanged device stays the one object that everyone shares, and is told by its address.
+        let facts = earlier.filter(|earlier| **earlier == facts).unwrap_or_else(|| Arc::new(facts));
+        self.known
+            .insert(name, Known { outline, facts: Arc::clone(&facts), probe: probe.flatten() });
         facts
     }
 

@@ -56,7 +56,7 @@ impl Template {
                 return Err(Error::invalid(format!("unmatched brace at `{}`", excerpt(rest, 20)))
                     .with_cure(LITERAL_BRACES));
             };
-            template.0.push(Part::Slot(Slot::parse(slot)?));
+            template.push(Part::Slot(Slot::parse(slot)?));
             rest = after;
         }
         template.push_literal(rest);
@@ -72,11 +72,17 @@ impl Template {
         text.replace('{', "{{").replace('}', "}}")
     }
 
+    /// Most templates have one part, and a plain push would make room for four.
+    fn push(&mut self, part: Part) {
+        self.0.reserve_exact(usize::from(self.0.is_empty()));
+        self.0.push(part);
+    }
+
     fn push_literal(&mut self, text: &str) {
         match self.0.last_mut() {
             Some(Part::Literal(last)) => last.push_str(text),
             _ if text.is_empty() => {}
-            _ => self.0.push(Part::Literal(text.to_owned())),
+            _ => self.push(Part::Literal(text.to_owned())),
         }
     }
 
