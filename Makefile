@@ -100,7 +100,7 @@ deb: $(RELEASE)
 bench: $(RELEASE)
 	$(CARGO) bench --locked -p automount-benches
 
-# ROUNDS and PEERS narrow it down: make bench-peers ROUNDS=30 PEERS=automountd
+# ROUNDS and PEERS narrow it down: make bench-peers ROUNDS=5 PEERS=automountd
 bench-peers: $(RELEASE)
 	@scripts/need $$(cat vm-tests/packages.txt)
 	$(CARGO) build --locked --release -p automount-vm-tests --bins

@@ -10,7 +10,9 @@ use std::process::ExitCode;
 use automount_vm_tests::Build;
 use contenders::{ALL, Contender, FLOOR, PRODUCT};
 
-const DEFAULT_ROUNDS: usize = 5;
+const DEFAULT_ROUNDS: usize = 3;
+/// The floor and the product are closer together than the noise of one plug, so they take this many turns in a round.
+const CLOSE_TURNS: usize = 8;
 const PLUGS_PER_TURN: usize = 4;
 
 struct Row {
@@ -31,7 +33,8 @@ fn main() -> ExitCode {
 
     let mut idle_switches = None;
     for round in 1..=rounds {
-        for Row { contender, milliseconds, mebibytes } in &mut rows {
+        for (turn, row) in turns(&rows) {
+            let Row { contender, milliseconds, mebibytes } = &mut rows[row];
             eprintln!("round {round} of {rounds}: {}", contender.name);
             guest.sh(contender.start);
             measure::warm_up(&guest, contender);
@@ -39,7 +42,7 @@ fn main() -> ExitCode {
                 milliseconds.push(measure::plug_to_mount(&guest, contender, milliseconds.len()));
             }
             mebibytes.push(measure::memory(&guest, contender));
-            if contender.name == PRODUCT && round == rounds {
+            if contender.name == PRODUCT && round == rounds && turn == 0 {
                 idle_switches = Some(measure::idle_switches(&guest, contender));
             }
             guest.sh(contender.stop);
@@ -51,6 +54,13 @@ fn main() -> ExitCode {
         println!("\n{PRODUCT}, idle for {:?}: {switches} context switches", measure::IDLE_PERIOD);
     }
     ExitCode::SUCCESS
+}
+
+/// One round, as the number of each turn and the row that takes it.
+fn turns(rows: &[Row]) -> Vec<(usize, usize)> {
+    let is_close = |row: usize| [FLOOR, PRODUCT].contains(&rows[row].contender.name);
+    let all = (0..CLOSE_TURNS).flat_map(|turn| (0..rows.len()).map(move |row| (turn, row)));
+    all.filter(|(turn, row)| *turn == 0 || is_close(*row)).collect()
 }
 
 /// The number of rounds and the chosen contenders, always with the floor first.
