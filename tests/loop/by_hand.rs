@@ -27,6 +27,7 @@ fn mount_unmount_and_eject() {
         sandbox.ctl(&["unmount", "@/media/manual/"]).ok();
         sandbox.ctl(&["apply"]).ok();
         assert!(sandbox.directories().is_empty() && stick.is_attached());
+        assert!(sandbox.status_of("manual")["note"].as_str().unwrap().contains("left alone"));
         assert!(
             sandbox
                 .hooks("manual")

@@ -101,6 +101,21 @@ fn list_is_a_tree_and_info_shows_what_to_match_on() {
 }
 
 #[test]
+fn a_dry_run_keeps_the_lines_of_a_volume_together() {
+    let scratch = Scratch::new();
+    let stick = |name| {
+        format!(
+            "P: /devices/usb1/1-1/block/{name}\nE: ID_FS_USAGE=filesystem\nE: ID_FS_TYPE=ext4\nA: size=8\n"
+        )
+    };
+    let record = scratch.file("record", stick("sdb") + &stick("sdc"));
+    let printed =
+        ctl(&scratch.file("config", "default.on_mount = 'true'"), &record, &["apply"]).ok();
+    let devices: Vec<&str> = printed.lines().filter_map(|line| line.get(..8)).collect();
+    assert_eq!(devices, [["/dev/sdb"; 3], ["/dev/sdc"; 3]].concat(), "{printed}");
+}
+
+#[test]
 fn apply_on_a_record_is_a_dry_run() {
     let scratch = Scratch::new();
     let config = scratch

@@ -27,6 +27,7 @@ fn a_mistake_is_pointed_at_with_its_cure() {
             "[[rule]]\nuuid = 'x'",
             "config:2:1: unknown key `uuid`; put it inside `match = { uuid = … }`",
         ),
+        ("mount_root = '/mnt'", "unknown key `mount_root`; put it below a line `[settings]`"),
         ("[[rules]]", "config:1:3: unknown key `rules`; did you mean `rule`?"),
         ("[rule]", "write [[rule]]"),
         (

@@ -205,10 +205,7 @@ impl Machine {
                     (volume.is_announced, volume.mount_point, volume.owes_removal) =
                         (true, Some(path.clone()), !is_hands_off)
                 }
-                None if is_hands_off => {
-                    volume.note =
-                        Some("something on this medium was unmounted, so it is left alone".into())
-                }
+                None if is_hands_off => {}
                 None => volume.stage = Stage::Insert,
             }
         });

@@ -10,6 +10,7 @@ use crate::report::{Status, StepResult, VolumeState, VolumeStatus};
 use crate::text::printable;
 
 const MOST_REMEMBERED: usize = 16;
+const HANDS_OFF: &str = "something on this medium was unmounted, so it is left alone until `automountctl mount` or the next insertion";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Past {
@@ -59,9 +60,17 @@ impl Volume {
     }
 }
 
+/// Says why a volume that a rule wants is not mounted.
+pub(super) fn note_hands_off(mut status: VolumeStatus, is_hands_off: bool) -> VolumeStatus {
+    if is_hands_off && status.state == VolumeState::Idle {
+        status.note = Some(HANDS_OFF.into());
+    }
+    status
+}
+
 impl Machine {
     fn status_of(&self, volume: &Volume) -> VolumeStatus {
-        let mut status = volume.stored_status();
+        let mut status = note_hands_off(volume.stored_status(), self.is_hands_off(&volume.facts));
         for step in status.steps.iter_mut().filter(|step| step.result == StepResult::Running) {
             let started = volume
                 .live

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Machine;
 use super::layers::Attachment;
-use super::status::Past;
+use super::status::{Past, note_hands_off};
 use super::steps::step_name;
 use super::volume::{MountState, Presence, Stage, Volume};
 use crate::device::Medium;
@@ -78,11 +78,10 @@ impl Stored {
     /// What the journal alone can tell, for when nothing is running.
     pub(crate) fn status(&self) -> Status {
         let past = self.history.iter().rev().map(|past| past.status.clone());
-        Status {
-            daemon: false,
-            inhibited: false,
-            volumes: self.volumes.iter().map(Volume::stored_status).chain(past).collect(),
-        }
+        let present = self.volumes.iter().map(|volume| {
+            note_hands_off(volume.stored_status(), self.hands_off.contains(&volume.facts.medium()))
+        });
+        Status { daemon: false, inhibited: false, volumes: present.chain(past).collect() }
     }
 
     pub(crate) fn mount_points(&self) -> impl Iterator<Item = &PathBuf> {

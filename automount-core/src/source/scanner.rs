@@ -382,3 +382,29 @@ fn is_unfinished_mapping(properties: &TextMap) -> bool {
     properties.get("DM_UDEV_DISABLE_OTHER_RULES_FLAG").is_some_and(|flag| flag == "1")
         && !properties.contains_key("ID_FS_TYPE")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rescan_keeps_the_object_of_a_device_until_it_changes() {
+        let root = tempfile::tempdir().unwrap();
+        let (disk, class) = (root.path().join("devices/sdb"), root.path().join("class/block"));
+        [&disk, &class]
+            .into_iter()
+            .for_each(|directory| std::fs::create_dir_all(directory).unwrap());
+        std::os::unix::fs::symlink("../../devices/sdb", class.join("sdb")).unwrap();
+        let write = |name, value| std::fs::write(disk.join(name), value).unwrap();
+        [("size", "8"), ("ro", "0")].into_iter().for_each(|(name, value)| write(name, value));
+        let sysfs = Sysfs { root: root.path().into(), udev_database: None };
+        let mut scanner = Scanner::new(sysfs, Reader::UdevOnly, Feed::new(drop).unwrap());
+        let mut rescan = || {
+            scanner.rescan().unwrap();
+            Arc::clone(scanner.devices().next().unwrap())
+        };
+        assert!(Arc::ptr_eq(&rescan(), &rescan()));
+        write("ro", "1");
+        assert!(rescan().read_only);
+    }
+}

@@ -94,15 +94,6 @@ struct ParentTable {
     attribute: Option<BTreeMap<String, Texts>>,
 }
 
-pub(super) fn is_key(key: &str) -> bool {
-    let probe = serde::de::value::MapDeserializer::<_, serde::de::value::Error>::new(
-        [(key, ())].into_iter(),
-    );
-    MatchTable::deserialize(probe)
-        .err()
-        .is_none_or(|error| !error.to_string().starts_with("unknown field"))
-}
-
 impl Value for LabelRegex {
     const EXPECTED: &str = "a regex in quotes";
     type Table = NoTable;

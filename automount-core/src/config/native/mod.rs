@@ -154,6 +154,15 @@ pub(super) fn parse(source: &Source<'_>, draft: &mut Draft) -> Result<(), Fault>
     Ok(())
 }
 
+fn has_key<Table: serde::de::DeserializeOwned>(key: &str) -> bool {
+    let probe = serde::de::value::MapDeserializer::<_, serde::de::value::Error>::new(
+        [(key, ())].into_iter(),
+    );
+    Table::deserialize(probe)
+        .err()
+        .is_none_or(|error| !error.to_string().starts_with("unknown field"))
+}
+
 /// Rewords serde's complaints in the terms of TOML, and adds the cure.
 fn explain(text: &str, error: &toml::de::Error) -> Fault {
     let mut span = error.span().unwrap_or(0..0);
@@ -162,9 +171,11 @@ fn explain(text: &str, error: &toml::de::Error) -> Fault {
         message.strip_prefix("unknown field `").and_then(|rest| rest.rsplit_once("`, expected"))
     {
         let known: Vec<&str> = known.split('`').skip(1).step_by(2).collect();
-        let is_match_key = known.contains(&"match") && matching::is_key(key);
+        let is_match_key = known.contains(&"match") && has_key::<matching::MatchTable>(key);
         let cure = if is_match_key {
             format!("put it inside `match = {{ {key} = … }}`")
+        } else if known.contains(&"settings") && has_key::<SettingsTable>(key) {
+            "put it below a line `[settings]`".to_owned()
         } else {
             suggestion(key, &known)
         };
