@@ -136,3 +136,19 @@ fn a_step_that_is_not_waited_for_outlives_it_but_not_the_volume() {
     sandbox.ctl(&["apply"]).ok();
     wait_until("the step is dead", || !is_alive(&step));
 }
+
+#[test]
+fn one_that_a_step_has_started_does_not_kill_itself_with_that_step() {
+    let sandbox = sandbox!();
+    // `timeout` makes a process group of its own.
+    let apply = format!(
+        "timeout 600 {} -c @/config.toml --state-dir @/state apply",
+        automount_tests::binary("automountctl").display()
+    );
+    sandbox.rule(&format!("on_mount = {{ shell = 'until test -e @/out/go; do sleep 0.01; done; {apply}; true', wait = false }}"));
+    let stick = sandbox.plug("disk");
+    sandbox.ctl(&["apply"]).ok();
+    stick.yank();
+    sandbox.write("out/go", "");
+    sandbox.wait_for_mounts(&[]);
+}

@@ -82,10 +82,14 @@ pub(crate) fn tag_of(id: i32) -> Option<String> {
     Process { id, directory: format!("/proc/{id}").into() }.mark().map(|(tag, _)| tag)
 }
 
-/// The processes that descend from a group and have left it, as what `su -c` runs does.
+/// The processes that descend from a group and have left it. Our own group is never among them, though a step may have
+/// started us.
 pub(super) fn escaped_from(group: Pid) -> Vec<Pid> {
-    let mut outside: Vec<(i32, Kin)> =
-        all().filter_map(|process| Some((process.id, process.kin()?))).collect();
+    let own_group = nix::unistd::getpgrp().as_raw();
+    let mut outside: Vec<(i32, Kin)> = all()
+        .filter_map(|process| Some((process.id, process.kin()?)))
+        .filter(|(_, kin)| kin.group != own_group)
+        .collect();
     let mut family: Vec<i32> = outside
         .extract_if(.., |(_, kin)| kin.group == group.as_raw_pid())
         .map(|(id, _)| id)
