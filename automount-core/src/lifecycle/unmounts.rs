@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::volume::{MountState, Order, OwnMount, Stage, Volume};
 use super::{Done, Machine, Operation, Progress, Work};
-use crate::device::{Facts, Surroundings};
+use crate::device::{Device, Facts, Surroundings};
 use crate::error::Result;
 use crate::host::mountinfo::MountEntry;
 use crate::mounter::UnmountRequest;
@@ -20,8 +20,22 @@ impl Machine {
             path: mount.path.clone(),
             directories: mount.directories,
             is_gone: volume.is_gone(),
+            gone_beneath: self.gone_beneath(volume),
         };
         self.operate(volume, Operation::Unmount(mount.path), Work::Unmount(request))
+    }
+
+    fn gone_beneath(&self, volume: &Volume) -> Vec<Device> {
+        let mut ids = volume.beneath.clone();
+        let mut found: Vec<&Volume> = Vec::new();
+        while let Some(id) = ids.pop() {
+            let is_new = found.iter().all(|known| known.id != id);
+            if let Some(lower) = self.volume(id).filter(|lower| is_new && lower.is_gone()) {
+                ids.extend(&lower.beneath);
+                found.push(lower);
+            }
+        }
+        found.into_iter().map(Volume::device).collect()
     }
 
     pub(super) fn on_unmounted(&mut self, volume: &mut Volume, path: &Path, result: Result<Done>) {

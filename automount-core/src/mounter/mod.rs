@@ -127,6 +127,8 @@ pub struct UnmountRequest {
     pub(crate) path: PathBuf,
     pub(crate) directories: Vec<PathBuf>,
     pub(crate) is_gone: bool,
+    /// What it was unlocked or assembled from, as far as that has gone too.
+    pub(crate) gone_beneath: Vec<Device>,
 }
 
 impl UnmountRequest {

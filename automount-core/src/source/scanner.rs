@@ -53,6 +53,9 @@ pub(crate) struct Scanner {
     results: (Sender<Probed>, Receiver<Probed>),
     /// Devices that were locked when they were probed, and when to look again.
     locked: Vec<(String, Instant)>,
+    /// Readers that have lost a card and have not been seen empty since. udevd may have probed the next card while the
+    /// last was still mounted, and been handed its cached sectors.
+    swapped: HashSet<String>,
 }
 
 impl Scanner {
@@ -69,6 +72,7 @@ impl Scanner {
             probes_started: 0,
             results,
             locked: Vec::new(),
+            swapped: HashSet::new(),
         }
     }
 
@@ -163,11 +167,15 @@ impl Scanner {
             && (outline.size != Some(0) || facts.removable)
             && facts.kind() != Kind::NotForFiles
         {
-            probe::forget_content(&mut facts);
-            facts.is_unprobed = true;
-            self.waiting.push_back(outline.kernel_name().to_owned());
+            self.queue_probe(&mut facts);
         }
         Some(self.keep(outline, facts))
+    }
+
+    fn queue_probe(&mut self, facts: &mut Facts) {
+        probe::forget_content(facts);
+        facts.is_unprobed = true;
+        self.waiting.push_back(facts.kernel_name().to_owned());
     }
 
     fn drop_probe(&mut self, name: &str) {
@@ -245,18 +253,22 @@ impl Scanner {
     /// A yank cannot wait for udevd: until the steps are killed, they read a volume that seems empty.
     fn notice_loss(&mut self, event: &Uevent) {
         let Some(known) = self.known.get(event.kernel_name()) else { return };
-        let is_lost = self
-            .sysfs
-            .outline(&event.devpath)
+        let now = self.sysfs.outline(&event.devpath);
+        let is_lost = now
+            .as_ref()
             .is_none_or(|now| now.diskseq != known.outline.diskseq || now.size == Some(0));
         if is_lost && known.facts.has_medium() {
             self.forget_path(&event.devpath).into_iter().for_each(|news| self.feed.deliver(news));
+            if now.is_some_and(|now| !now.is_partition) {
+                self.swapped.insert(event.kernel_name().to_owned());
+            }
         }
     }
 
     #[cfg_attr(not(feature = "udev"), expect(dead_code, reason = "only libudev brings these"))]
     pub(super) fn on_udev_event(&mut self, event: Uevent) {
         let Some(outline) = self.sysfs.outline(&event.devpath) else {
+            self.swapped.remove(event.kernel_name());
             return self
                 .forget_path(&event.devpath)
                 .into_iter()
@@ -275,9 +287,26 @@ impl Scanner {
             return;
         }
         self.drop_probe(outline.kernel_name());
-        let facts = self.sysfs.facts(&outline, event.properties);
+        let mut facts = self.sysfs.facts(&outline, event.properties);
+        if self.may_be_mistaken(&facts) {
+            self.queue_probe(&mut facts);
+        }
         let facts = self.keep(outline, facts);
         self.feed.deliver(News::Device(facts));
+        self.start_probes();
+    }
+
+    /// Whether udevd's word on this device may be about the card before.
+    fn may_be_mistaken(&mut self, facts: &Facts) -> bool {
+        let disk = facts.disk_name();
+        let is_replaced =
+            |known: &Known| known.facts.has_medium() && known.facts.diskseq != facts.diskseq;
+        if !facts.removable || (facts.partition.is_none() && !facts.has_medium()) {
+            self.swapped.remove(disk);
+        } else if self.known.get(disk).is_some_and(is_replaced) {
+            self.swapped.insert(disk.to_owned());
+        }
+        self.reader == Reader::Udev && facts.has_medium() && self.swapped.contains(disk)
     }
 
     fn start_probes(&mut self) {

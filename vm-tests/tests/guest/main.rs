@@ -13,4 +13,5 @@ mod package;
 mod record;
 mod service;
 mod stacks;
+mod swaps;
 mod yank;

@@ -2,6 +2,7 @@
 
 mod directory;
 mod eject;
+mod fence;
 mod fuse;
 mod layers;
 mod mount;

@@ -5,9 +5,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::directory::{open_parent, path_of, remove_if_empty};
+use super::fence::Fence;
 use super::{is_mount_of, while_busy};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::{mountinfo, processes};
@@ -16,6 +17,8 @@ use crate::text::shown;
 
 pub(super) fn unmount(request: &UnmountRequest) -> Result<()> {
     let path = request.path();
+    let stack = request.gone_beneath.iter().chain([request.device()]);
+    let fence = Fence::around(stack.filter(|_| request.is_gone()));
     let (parent, name) = match open_parent(path) {
         Err(Errno::NOENT | Errno::NOTDIR) => (None, path.as_os_str()),
         opened => opened
@@ -34,7 +37,7 @@ pub(super) fn unmount(request: &UnmountRequest) -> Result<()> {
             .map(|entry| is_mount_of(entry, request.device()))
             .collect();
         match are_ours.last() {
-            Some(true) if request.is_gone() => call(&by_descriptor, path, UnmountFlags::DETACH)?,
+            Some(true) if request.is_gone() => detach(&by_descriptor, path, &fence)?,
             Some(true) => {
                 flushed = flush(&by_descriptor, path);
                 while_busy(Duration::from_millis(500), || {
@@ -54,6 +57,16 @@ pub(super) fn unmount(request: &UnmountRequest) -> Result<()> {
     }
     request.directories().iter().for_each(|directory| remove_if_empty(directory));
     flushed
+}
+
+fn detach(by_descriptor: &Path, path: &Path, fence: &Fence) -> Result<()> {
+    if fence.close() {
+        // Whoever still holds it ends the filesystem later, with the fence open. A read-only one then writes nothing.
+        let flags =
+            MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
+        let _ = rustix::mount::mount_remount(by_descriptor, flags, "");
+    }
+    call(by_descriptor, path, UnmountFlags::DETACH)
 }
 
 fn call(by_descriptor: &Path, path: &Path, flags: UnmountFlags) -> Result<()> {

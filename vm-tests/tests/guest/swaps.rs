@@ -1,0 +1,78 @@
+//! A card that takes the place of a mounted one, between two looks at the reader.
+
+use automount_vm_tests::{Drive, Fs, Guest, Image, Usb};
+
+fn swap(guest: &Guest, reader: &Drive<'_>, next: &Image) {
+    guest.sh("echo 0 >/sys/module/block/parameters/events_dfl_poll_msecs");
+    reader.remove_medium();
+    reader.insert_medium(next);
+    guest.sh("echo 2000 >/sys/module/block/parameters/events_dfl_poll_msecs");
+}
+
+fn checksum(image: &Image) -> String {
+    image.edit(r#"cksum <"$1""#, &[])
+}
+
+#[test]
+fn cleaning_up_after_the_last_card_writes_nothing_to_the_next() {
+    let guest = Guest::with_product();
+    guest.write("/etc/automount/key", "key");
+    guest.sh("chmod 600 /etc/automount/key");
+    // What ext4 does in the background would reach the next card before any clean-up could.
+    let mount = "mount.options = ['noinit_itable', 'no_prefetch_block_bitmaps']";
+    guest.start_daemon(&format!(
+        "ignore = [{{ label = 'NEXT' }}]
+        [[rule]]
+        match.fs_type = 'crypto_LUKS'
+        unlock.key_file = '/etc/automount/key'
+        {mount}
+        [[rule]]
+        match.fs_type = 'ext4'
+        {mount}"
+    ));
+    // ext4 will not go read-only while its writes fail, so nothing helps if it is held beyond the clean-up.
+    for (last, held) in [
+        (Fs::Ext4.image("LAST"), "/"),
+        (Fs::Exfat.image("LAST").in_partition(), "/media/LAST"),
+        (Fs::Vfat.image("LAST").in_partition(), "/media/LAST"),
+        (Fs::Ext4.image("LAST").encrypted(1, "key"), "/"),
+    ] {
+        // Large enough for every sector of the last.
+        let next = Fs::Btrfs.image("NEXT");
+        let before = checksum(&next);
+        let reader = guest.plug(Usb::Stick, &last);
+        guest.wait_mounted("/media/LAST");
+        guest.settle();
+        guest.sh(&format!(
+            "touch /media/LAST/file; sync; systemctl stop automountd
+             systemd-run -G -u holder --working-directory {held} sleep infinity"
+        ));
+        swap(&guest, &reader, &next);
+        guest.wait_until(&format!("test $(blockdev --getsize64 {}) = $((128 << 20))", reader.node));
+        guest.sh("systemctl start automountd");
+        guest.wait_cleaned_up("/media/LAST");
+        guest.sh("systemctl stop holder");
+        guest.settle();
+        assert_eq!(checksum(&next), before);
+        guest.wait_until(&format!("blkid -p {} | grep NEXT", reader.node));
+        reader.yank();
+    }
+}
+
+#[test]
+fn the_next_card_does_not_pass_for_the_last_on_udevs_late_word() {
+    let guest = Guest::with_daemon("");
+    let reader = guest.plug(Usb::Stick, &Fs::Ext2.image("LAST"));
+    guest.wait_mounted("/media/LAST");
+    guest.settle();
+    // A probe that was handed the last card's sectors, and that is announced only once that card is unmounted.
+    guest.write(
+        "/etc/udev/rules.d/99-stale.rules",
+        r#"KERNEL=="sd*", PROGRAM="/bin/sh -c 'while test -e /media/LAST; do sleep 0.2; done'", ENV{ID_FS_LABEL_ENC}="LAST""#,
+    );
+    guest.sh("udevadm control --reload");
+    swap(&guest, &reader, &Fs::Ext2.image("NEXT"));
+    guest.wait_mounted("/media/NEXT");
+    guest.settle();
+    guest.assert_media(&["NEXT"]);
+}
