@@ -383,7 +383,7 @@ impl Machine {
         self.volumes.get(&id).map(Box::as_ref)
     }
 
-    fn all_volumes(&self) -> impl DoubleEndedIterator<Item = &Volume> {
+    fn all_volumes(&self) -> impl Iterator<Item = &Volume> {
         self.volumes.values().map(Box::as_ref)
     }
 

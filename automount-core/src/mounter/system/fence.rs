@@ -1,7 +1,7 @@
 //! Keeping the last card's filesystem from writing to the card that has taken its place.
 //!
-//! Unmounting writes the superblock, and Linux 6.1 sends that to whatever is in the reader by then. Neither a read-only
-//! flag nor a shutdown of the filesystem holds it back, but a SCSI drive that is offline refuses everything.
+//! Unmounting writes the superblock, and Linux 6.1 sends that to whatever is in the reader by then. A SCSI drive
+//! that is offline refuses every write, whatever the filesystem.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard};
