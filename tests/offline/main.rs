@@ -2,6 +2,7 @@
 
 mod commands;
 mod docs;
+mod imports;
 mod limits;
 mod samples;
 mod umockdev;

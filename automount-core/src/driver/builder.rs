@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::event_loop::{EventLoop, LoopState};
+use super::event_loop::{EventLoop, Loader, LoopState};
 use super::mailbox::{Inbox, Message};
 use super::{Automounter, Executor, Surveyor, policy_for};
 use crate::control::Handle;
@@ -17,8 +17,6 @@ use crate::mounter::{DryRun, Mounter, SystemMounter};
 use crate::rules::RuleSet;
 use crate::runner::{ProcessRunner, Runner};
 use crate::source::{DeviceSource, Feed, SystemSource, Wanted};
-
-pub(super) type Loader = Arc<dyn Fn() -> Result<Arc<dyn RuleSet>> + Send + Sync>;
 
 /// How long the lock may be held by a process that does not answer: one that is starting, or dying inside a mount.
 const SILENT_HOLDER_PATIENCE: Duration = Duration::from_secs(15);

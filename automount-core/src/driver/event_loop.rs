@@ -8,9 +8,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use rustix::event::{PollFd, PollFlags};
 
-use super::builder::Loader;
+use super::deferred::Deferred;
 use super::mailbox::{Inbox, Message};
-use super::requests::Deferred;
 use super::workers::Workers;
 use super::{Executor, Surveyor};
 use crate::control::server::Server;
@@ -21,7 +20,7 @@ use crate::journal::Journal;
 use crate::lifecycle::{Action, Caller, Done, Input, Machine, Now, Work, WorkId};
 use crate::plan::StartSignal;
 use crate::report::Status;
-use crate::rules::Settings;
+use crate::rules::{RuleSet, Settings};
 use crate::source::{DeviceSource, Feed, News};
 
 /// For steps to end after SIGTERM and then SIGKILL. Whatever is stuck beyond that is left to the journal.
@@ -29,6 +28,8 @@ const STOP_PATIENCE: Duration = Duration::from_secs(12);
 /// After this long, an action that has not returned gets a line in the log.
 const SLOW: Duration = Duration::from_secs(60);
 const LOG_DELAY: Duration = Duration::from_millis(200);
+
+pub(super) type Loader = Arc<dyn Fn() -> Result<Arc<dyn RuleSet>> + Send + Sync>;
 
 pub(super) struct EventLoop {
     pub machine: Machine,

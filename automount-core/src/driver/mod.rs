@@ -1,6 +1,7 @@
 //! The thin part that makes the lifecycle real: it feeds the machine, writes the journal, and performs the actions.
 
 mod builder;
+mod deferred;
 mod event_loop;
 mod executor;
 mod mailbox;

@@ -2,26 +2,17 @@
 
 use std::sync::Arc;
 
+use super::deferred::Deferred;
 use super::event_loop::EventLoop;
 use super::mailbox::Message;
 use super::policy_for;
 use crate::control::protocol::{Reply, Request};
 use crate::control::server::Incoming;
 use crate::error::{Error, ErrorKind, Result};
-use crate::lifecycle::{Caller, Command, Done, Input, RequestId, WorkId, only_root};
+use crate::lifecycle::{Caller, Command, Done, Input, RequestId, only_root};
 use crate::report::VolumeStatus;
 use crate::rules::RuleSet;
 use crate::source::{Stale, Wanted};
-
-/// What has to wait for a snapshot.
-pub(super) enum Deferred {
-    Finish(WorkId),
-    Command(RequestId, Caller, Command),
-    Status(RequestId, Caller),
-    Acknowledge(RequestId),
-    EndHold(RequestId),
-    Rules(Option<RequestId>, Arc<dyn RuleSet>),
-}
 
 impl EventLoop {
     pub(super) fn on_incoming(&mut self, incoming: Incoming) {

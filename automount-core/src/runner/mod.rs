@@ -3,6 +3,7 @@
 mod mock;
 mod notify;
 mod process;
+mod user;
 
 use std::io::Write;
 

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::process::Command;
 use std::time::Duration;
 
-use super::process::act_as;
+use super::user::act_as;
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::accounts;
 use crate::host::tools::{self, Tool};

@@ -8,8 +8,8 @@ use std::time::Duration;
 use rustix::fs::StatVfsMountFlags;
 use rustix::mount::UnmountFlags;
 
+use super::attempt::{Attempt, HIBERNATED};
 use super::is_on_top;
-use super::mount::Attempt;
 use crate::error::{Context, Result};
 use crate::host::child::Cancel;
 use crate::host::files::{names_in, only_root_writes};
@@ -30,9 +30,6 @@ const KERNEL_ONLY: [&str; 9] = [
     "lazytime",
     "nosymfollow",
 ];
-
-pub(super) const HIBERNATED: &str =
-    "Windows is hibernated or was shut down with Fast Startup; shut it down fully";
 
 /// A helper takes a path, not a descriptor. Where someone else could swap a part of that path for a link, the helper
 /// mounts in a place of root's, and the mount is carried over by descriptor.

@@ -1,5 +1,6 @@
 //! Root's mounter: system calls where there are some, and the usual tools for the rest.
 
+mod attempt;
 mod directory;
 mod eject;
 mod fence;

@@ -1,0 +1,15 @@
+//! What has to wait for a snapshot of the devices.
+
+use std::sync::Arc;
+
+use crate::lifecycle::{Caller, Command, RequestId, WorkId};
+use crate::rules::RuleSet;
+
+pub(super) enum Deferred {
+    Finish(WorkId),
+    Command(RequestId, Caller, Command),
+    Status(RequestId, Caller),
+    Acknowledge(RequestId),
+    EndHold(RequestId),
+    Rules(Option<RequestId>, Arc<dyn RuleSet>),
+}
