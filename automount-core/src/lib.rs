@@ -48,6 +48,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use host::child::Cancel;
 pub use host::keys::Key;
 pub use host::login::LoginSession;
+pub use host::scope::Scope;
 pub use host::writeback::unflushed_bytes;
 pub use inspect::{Explanation, Finding, Inspector, PlannedMount, PlannedRun, Severity, diagnose};
 pub use lifecycle::Awaited;

@@ -131,6 +131,14 @@ pub(crate) fn peer_groups(socket: impl AsFd) -> Vec<u32> {
     groups
 }
 
+/// `BLKFLSBUF`: writes out the filesystem that is mounted from the device, wherever that is.
+pub(crate) fn flush_mounted_device(device: impl AsFd) -> io::Result<()> {
+    const BLKFLSBUF: nix::sys::ioctl::ioctl_num_type = nix::request_code_none!(0x12, 97);
+    // SAFETY: the request takes no argument.
+    let result = unsafe { libc::ioctl(device.as_fd().as_raw_fd(), BLKFLSBUF, 0) };
+    Ok(nix::errno::Errno::result(result).map(drop)?)
+}
+
 /// Requests of `linux/cdrom.h` whose argument and result are plain integers.
 #[derive(Clone, Copy)]
 pub(crate) enum Cdrom {

@@ -7,7 +7,7 @@ use crate::rules::RuleSet;
 
 pub(super) enum Deferred {
     Finish(WorkId),
-    Command(RequestId, Caller, Command),
+    Command(RequestId, Caller, Box<Command>),
     Status(RequestId, Caller),
     Acknowledge(RequestId),
     EndHold(RequestId),

@@ -73,6 +73,9 @@ impl Executor {
             Work::Assemble(members) => mounter.assemble(&members),
             Work::StopArray(member) => mounter.stop_array(&member),
             Work::Attach { image, read_only } => mounter.attach(&image, read_only),
+            Work::Eject(disk) if self.is_live && !self.is_dry_run => {
+                crate::host::writeback::flush_local().and_then(|()| mounter.eject(&disk))
+            }
             Work::Eject(disk) => mounter.eject(&disk),
             Work::Rescan(_) => Ok(()),
         };

@@ -58,9 +58,12 @@ impl EventLoop {
                 }
                 // What the caller has just plugged in or set up must be known by the time that it is looked for.
                 if caller.is_admin && !matches!(command, Command::Wait { .. }) {
-                    self.after_rescan(Stale::default(), Deferred::Command(id, caller, command));
+                    self.after_rescan(
+                        Stale::default(),
+                        Deferred::Command(id, caller, command.into()),
+                    );
                 } else {
-                    self.once_ready(Deferred::Command(id, caller, command));
+                    self.once_ready(Deferred::Command(id, caller, command.into()));
                 }
             }
             (Request::Status {}, _) => self.once_ready(Deferred::Status(id, caller)),
@@ -134,7 +137,7 @@ impl EventLoop {
             Deferred::Finish(work) => self.finish(work, Ok(Done::Plainly).into()),
             _ if self.is_stopping() => {}
             Deferred::Command(id, caller, command) => {
-                self.input(Input::Command(id, caller, command))
+                self.input(Input::Command(id, caller, *command))
             }
             Deferred::Status(id, caller) => {
                 self.input(Input::Tick);

@@ -1,15 +1,20 @@
 //! Facts about this machine, and the means to run programs on it. Nothing here knows of devices or rules.
 
 pub(crate) mod accounts;
+pub(crate) mod cancel;
+pub(crate) mod cgroup;
 pub(crate) mod child;
 pub(crate) mod disk_lock;
-pub(crate) mod family;
+mod family;
 pub(crate) mod files;
 pub(crate) mod fstab;
 pub(crate) mod keys;
 pub(crate) mod login;
+pub(crate) mod mark;
 pub(crate) mod mountinfo;
+pub(crate) mod namespaces;
 pub(crate) mod processes;
+pub(crate) mod scope;
 pub(crate) mod system_disks;
 pub(crate) mod tools;
 pub(crate) mod wake;

@@ -11,8 +11,20 @@ use super::{DeviceNumber, files, parse_device_number};
 use crate::error::{Context, Result};
 use crate::text::octal_unescape;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct MountEntry {
+    /// It stays through a rename or a move, and is reused as soon as the mount has gone.
+    pub id: u64,
+    /// The id of the mount that it is on.
+    pub parent: u64,
+    /// The directory of the filesystem that it shows.
+    pub root: PathBuf,
+    /// Whether the mount is, or the superblock.
+    pub is_read_only: bool,
+    /// The peer group with which it shares what is mounted and unmounted on it.
+    pub shared: Option<u64>,
+    /// The peer group from which it only receives that.
+    pub master: Option<u64>,
     pub number: DeviceNumber,
     pub path: PathBuf,
     pub fs_type: String,
@@ -35,6 +47,32 @@ impl MountEntry {
     pub(crate) fn is_of(&self, number: DeviceNumber, node: &Path) -> bool {
         if self.number.0 == 0 { self.named_device() == Some(node) } else { self.number == number }
     }
+
+    pub(crate) fn parent_in<'a>(&self, table: &'a [Self]) -> Option<&'a Self> {
+        table.iter().find(|other| other.id == self.parent && other.id != self.id)
+    }
+
+    /// Itself, the mount that it is on, and so on.
+    pub(crate) fn ancestors<'a>(&'a self, table: &'a [Self]) -> impl Iterator<Item = &'a Self> {
+        std::iter::successors(Some(self), |entry| entry.parent_in(table)).take(table.len())
+    }
+
+    /// Whether its path leads to another mount, which is over it or over a directory on the way.
+    pub(crate) fn is_covered(&self, table: &[Self]) -> bool {
+        let chain: Vec<&Self> = self.ancestors(table).collect();
+        // A path starts at our root, whatever is mounted over that.
+        let mut others = table.iter().filter(|other| {
+            other.path.parent().is_some() && chain.iter().all(|link| link.id != other.id)
+        });
+        others.any(|other| {
+            let hides = |link: &&Self| {
+                link.parent == other.parent
+                    && link.path != other.path
+                    && link.path.starts_with(&other.path)
+            };
+            (other.parent == self.id && other.path == self.path) || chain.iter().any(hides)
+        })
+    }
 }
 
 pub(crate) fn parse(table: &[u8]) -> Vec<MountEntry> {
@@ -49,12 +87,33 @@ pub(super) fn unescaped_path(field: &[u8]) -> PathBuf {
 fn parse_line(line: &[u8]) -> Option<MountEntry> {
     let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
     let mut fields = line.split(|byte| *byte == b' ');
-    let number = parse_device_number(std::str::from_utf8(fields.nth(2)?).ok()?)?;
-    let path = unescaped_path(fields.nth(1)?);
-    fields.find(|field| *field == b"-")?;
+    let (id, parent) = (text(fields.next()?).parse().ok()?, text(fields.next()?).parse().ok()?);
+    let number = parse_device_number(&text(fields.next()?))?;
+    let (root, path) = (unescaped_path(fields.next()?), unescaped_path(fields.next()?));
+    let mount_options = text(fields.next()?);
+    let tags: Vec<String> = fields.by_ref().take_while(|field| *field != b"-").map(text).collect();
+    let group = |name: &str| tags.iter().find_map(|tag| tag.strip_prefix(name)?.parse().ok());
     let (fs_type, source, options) =
         (text(fields.next()?), unescaped_path(fields.next()?), text(fields.next()?));
-    Some(MountEntry { number, path, fs_type, source, options })
+    // Since Linux 6.15, ext4 says `emergency_ro` after an error and leaves `rw` standing.
+    let is_read_only = [&mount_options, &options]
+        .into_iter()
+        .flat_map(|list| list.split(','))
+        .any(|option| matches!(option, "ro" | "emergency_ro"));
+    let (shared, master) = (group("shared:"), group("master:"));
+    Some(MountEntry {
+        id,
+        parent,
+        root,
+        is_read_only,
+        shared,
+        master,
+        number,
+        path,
+        fs_type,
+        source,
+        options,
+    })
 }
 
 /// An open mountinfo, which signals `POLLPRI` when the table changes.
@@ -74,15 +133,19 @@ impl MountWatch {
             .rewind()
             .and_then(|()| self.0.read_to_end(&mut table))
             .cannot(|| "read the table of mounts")?;
-        let mut entries = parse(&table);
-        for entry in entries.iter_mut().filter(|entry| entry.named_device().is_some()) {
-            // The source is whatever name the mounter used, such as a link in /dev/mapper.
-            if let Ok(node) = entry.source.canonicalize() {
-                entry.source = node;
-            }
-        }
-        Ok(entries)
+        Ok(parse_and_resolve(&table))
     }
+}
+
+pub(super) fn parse_and_resolve(table: &[u8]) -> Vec<MountEntry> {
+    let mut entries = parse(table);
+    for entry in entries.iter_mut().filter(|entry| entry.named_device().is_some()) {
+        // The source is whatever name the mounter used, such as a link in /dev/mapper.
+        if let Ok(node) = entry.source.canonicalize() {
+            entry.source = node;
+        }
+    }
+    entries
 }
 
 impl AsFd for MountWatch {
@@ -118,6 +181,22 @@ mod tests {
         assert!(table[0].is_of((8, 1), Path::new("/dev/other")));
         assert!(table[1].is_of((8, 16), Path::new("/dev/sdb")));
         assert!(!table[1].is_of((8, 1), Path::new("/dev/sda1")));
+    }
+
+    #[test]
+    fn knows_what_is_read_only_and_what_is_covered() {
+        let table = parse(
+            b"1 1 8:1 / / rw - ext4 /dev/sda1 rw,errors=remount-ro\n\
+              2 1 8:2 / /a ro shared:7 - ext4 /dev/sda2 rw\n3 2 0:3 / /a rw - tmpfs over rw\n\
+              4 1 8:4 / /b/c rw - ext4 /dev/sda4 ro\n5 1 0:5 / /b rw - tmpfs over rw\n\
+              6 5 8:6 / /b/c rw - ext4 /dev/sda6 rw\n",
+        );
+        let ids = |which: &dyn Fn(&MountEntry) -> bool| -> Vec<u64> {
+            table.iter().filter(|entry| which(entry)).map(|entry| entry.id).collect()
+        };
+        assert_eq!(ids(&|entry| entry.is_read_only), [2, 4]);
+        assert_eq!(ids(&|entry| entry.is_covered(&table)), [2, 4]);
+        assert_eq!(ids(&|entry| entry.shared == Some(7)), [2]);
     }
 
     #[test]

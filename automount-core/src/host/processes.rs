@@ -1,14 +1,14 @@
-//! Looking through `/proc`: who holds a volume, and what a step left running.
+//! Looking through `/proc`: who holds a volume, and whose a process is.
 
+use std::ffi::OsStr;
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-
-use rustix::process::Pid;
+use std::str::FromStr;
+use std::time::Duration;
 
 use super::files::{attribute, attribute_bytes, names_in};
-
-/// Marks every process that descends from a volume's arriving steps. Its value is `TAG:SESSION`.
-pub(crate) const MARK: &str = "AUTOMOUNT_INSERTION";
+use super::mark::Mark;
 
 pub(crate) struct Process {
     pub id: i32,
@@ -23,6 +23,23 @@ pub(crate) fn all() -> impl Iterator<Item = Process> {
 }
 
 impl Process {
+    pub(super) fn with_id(id: i32) -> Self {
+        Self { id, directory: format!("/proc/{id}").into() }
+    }
+
+    pub(super) fn this() -> Self {
+        Self { id: nix::unistd::getpid().as_raw(), directory: "/proc/self".into() }
+    }
+
+    pub(super) fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    /// As `less (812)`.
+    pub(crate) fn describe(&self) -> String {
+        format!("{} ({})", self.name(), self.id)
+    }
+
     pub(crate) fn name(&self) -> String {
         attribute(&self.directory, "comm").unwrap_or_default()
     }
@@ -42,7 +59,7 @@ impl Process {
     }
 
     /// Reads only links and text, so a dead filesystem cannot hang it.
-    fn holds(&self, mount_point: &Path) -> bool {
+    pub(super) fn holds(&self, mount_point: &Path) -> bool {
         let descriptors =
             names_in(&self.directory.join("fd")).into_iter().map(|number| format!("fd/{number}"));
         let mut links = ["cwd", "root", "exe"].map(String::from).into_iter().chain(descriptors);
@@ -53,82 +70,114 @@ impl Process {
             .is_ok_and(|maps| maps.contains(&format!(" {}/", mount_point.display())))
     }
 
-    fn kin(&self) -> Option<Kin> {
-        let stat = String::from_utf8_lossy(&attribute_bytes(&self.directory, "stat")?).into_owned();
-        let mut fields =
-            stat.rsplit_once(") ")?.1.split(' ').skip(1).map(|field| field.parse().ok());
-        Some(Kin { parent: fields.next()??, group: fields.next()??, session: fields.next()?? })
+    fn stat(&self) -> Option<Stat> {
+        let line = String::from_utf8_lossy(&attribute_bytes(&self.directory, "stat")?).into_owned();
+        Some(Stat(line.rsplit_once(") ")?.1.to_owned()))
     }
 
-    /// The value of its [`MARK`], split into the tag and the session.
-    fn mark(&self) -> Option<(String, i32)> {
-        let environment = fs::read(self.directory.join("environ")).ok()?;
+    pub(super) fn has_ended(&self) -> bool {
+        self.stat().is_none_or(|stat| stat.has_ended())
+    }
+
+    /// `None` for a thread of the kernel's, and for a process that has ended.
+    pub(super) fn kin(&self) -> Option<Kin> {
+        const KERNEL_THREAD: u32 = 0x0020_0000;
+        let stat = self.stat().filter(|stat| !stat.has_ended())?;
+        stat.field::<u32>(Stat::FLAGS).filter(|flags| flags & KERNEL_THREAD == 0)?;
+        Some(Kin {
+            id: self.id,
+            started: stat.field(Stat::STARTED)?,
+            parent: stat.field(Stat::PARENT)?,
+            group: stat.field(Stat::GROUP)?,
+            session: stat.field(Stat::SESSION)?,
+        })
+    }
+
+    /// Its path in the hierarchy of version 2.
+    pub(super) fn cgroup(&self) -> Option<PathBuf> {
+        let lines = attribute_bytes(&self.directory, "cgroup")?;
+        let path = lines.split(|byte| *byte == b'\n').find_map(|line| line.strip_prefix(b"0::"))?;
+        Some(OsStr::from_bytes(path).into())
+    }
+
+    /// The mark in its environment.
+    pub(super) fn mark(&self) -> Option<Mark> {
+        let environment = self.environment()?;
         let value = environment
             .split(|byte| *byte == 0)
-            .find_map(|entry| entry.strip_prefix(MARK.as_bytes())?.strip_prefix(b"="))?;
-        let (tag, session) = std::str::from_utf8(value).ok()?.split_once(':')?;
-        Some((tag.to_owned(), session.parse().ok()?))
+            .find_map(|entry| entry.strip_prefix(Mark::VARIABLE.as_bytes())?.strip_prefix(b"="))?;
+        Mark::parse(std::str::from_utf8(value).ok()?)
+    }
+
+    /// It reads as empty in the middle of an `exec`, which is where a step's last child often is when the step ends.
+    fn environment(&self) -> Option<Vec<u8>> {
+        let read = || fs::read(self.directory.join("environ")).ok();
+        for _ in 0..200 {
+            let environment = read()?;
+            if !environment.is_empty() {
+                return Some(environment);
+            }
+            if !self.stat()?.is_being_loaded() {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        read()
     }
 }
 
-struct Kin {
-    parent: i32,
-    group: i32,
-    session: i32,
-}
+/// What follows the name in `/proc/PID/stat`.
+struct Stat(String);
 
-/// The tag of the volume whose step the process is, or descends from.
-pub(crate) fn tag_of(id: i32) -> Option<String> {
-    Process { id, directory: format!("/proc/{id}").into() }.mark().map(|(tag, _)| tag)
-}
+impl Stat {
+    // The fields' numbers in proc_pid_stat(5).
+    const STATE: usize = 3;
+    const PARENT: usize = 4;
+    const GROUP: usize = 5;
+    const SESSION: usize = 6;
+    const FLAGS: usize = 9;
+    const THREADS: usize = 20;
+    const STARTED: usize = 22;
+    const MEMORY: usize = 23;
+    const END_OF_CODE: usize = 27;
 
-/// The processes that descend from a group and have left it. Our own group is never among them, though a step may have
-/// started us.
-pub(super) fn escaped_from(group: Pid) -> Vec<Pid> {
-    let own_group = nix::unistd::getpgrp().as_raw();
-    let mut outside: Vec<(i32, Kin)> = all()
-        .filter_map(|process| Some((process.id, process.kin()?)))
-        .filter(|(_, kin)| kin.group != own_group)
-        .collect();
-    let mut family: Vec<i32> = outside
-        .extract_if(.., |(_, kin)| kin.group == group.as_raw_pid())
-        .map(|(id, _)| id)
-        .collect();
-    let inside = family.len();
-    while let Some(position) = outside.iter().position(|(_, kin)| family.contains(&kin.parent)) {
-        family.push(outside.swap_remove(position).0);
+    fn field<T: FromStr>(&self, number: usize) -> Option<T> {
+        self.0.split(' ').nth(number - Self::STATE)?.parse().ok()
     }
-    family[inside..].iter().copied().filter_map(Pid::from_raw).collect()
+
+    /// A process whose first thread has ended shows as a zombie while the others run.
+    fn has_ended(&self) -> bool {
+        matches!(self.field(Self::STATE), Some('Z' | 'X'))
+            && self.field(Self::THREADS) <= Some(1_u32)
+    }
+
+    fn is_being_loaded(&self) -> bool {
+        self.field(Self::MEMORY) > Some(0_u64) && self.field(Self::END_OF_CODE) == Some(0_u64)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Kin {
+    pub id: i32,
+    started: u64,
+    pub parent: i32,
+    pub group: i32,
+    pub session: i32,
+}
+
+impl Kin {
+    /// Ids are reused, but not within one tick of the clock.
+    pub(super) fn identity(&self) -> (i32, u64) {
+        (self.id, self.started)
+    }
 }
 
 /// `less (812)` for each process that keeps the mount busy.
 pub(crate) fn holders(mount_point: &Path) -> Vec<String> {
-    all()
-        .filter(|process| process.holds(mount_point))
-        .map(|process| format!("{} ({})", process.name(), process.id))
-        .collect()
+    all().filter(|process| process.holds(mount_point)).map(|process| process.describe()).collect()
 }
 
 /// Our session. It is 0, here as in `/proc`, under an init that starts none or when its leader is outside our container.
 pub(crate) fn own_session() -> i32 {
     nix::unistd::getsid(None).map_or(0, nix::unistd::Pid::as_raw)
-}
-
-pub(crate) fn mark(tag: &str) -> String {
-    format!("{tag}:{}", own_session())
-}
-
-/// The process groups that carry `tag`.
-///
-/// The mark is there from the first instruction, so this finds what a crash left with no gap in which a process id was
-/// yet to be written down. What has started a session of its own, as a daemon does, is left out unless `in_any_session`.
-pub(super) fn marked_groups(tag: &str, in_any_session: bool) -> Vec<Pid> {
-    let own_group = nix::unistd::getpgrp().as_raw();
-    let marked_group = |process: Process| {
-        let kin = process.kin().filter(|kin| kin.group > 1 && kin.group != own_group)?;
-        let (its_tag, session) = process.mark()?;
-        (its_tag == tag && (in_any_session || session == kin.session)).then_some(kin.group)
-    };
-    let groups: std::collections::BTreeSet<i32> = all().filter_map(marked_group).collect();
-    groups.into_iter().filter_map(Pid::from_raw).collect()
 }

@@ -154,9 +154,15 @@ impl Tool {
             }
         };
         let name = format!("`{}`", self.name);
-        let (status, _) =
-            Supervised { child, name: &name, pipes, timeout: self.timeout, cancel: &self.cancel }
-                .wait(&mut keep)?;
+        let (status, _) = Supervised {
+            child,
+            name: &name,
+            pipes,
+            timeout: self.timeout,
+            cancel: &self.cancel,
+            scope: None,
+        }
+        .wait(&mut keep)?;
         let [stdout, stderr] = streams;
         Ok(Output { name, status, stdout, stderr })
     }

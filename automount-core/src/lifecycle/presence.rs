@@ -309,7 +309,7 @@ impl Machine {
         {
             return inherit(lower);
         }
-        let mut decision = self.rules.decide(device);
+        let mut decision = crate::rules::decide(&*self.rules, device);
         if decision.rule().is_some() && !decision.is_pinned && device.class() != Class::External {
             decision = Decision::leave(format!(
                 "it is a {} device, which only a pinned decision reaches",

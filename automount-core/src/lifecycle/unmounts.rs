@@ -18,6 +18,7 @@ impl Machine {
         let request = UnmountRequest {
             device: volume.device(),
             path: mount.path.clone(),
+            mount_id: None,
             directories: mount.directories,
             is_gone: volume.is_gone(),
             gone_beneath: self.gone_beneath(volume),

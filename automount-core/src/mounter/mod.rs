@@ -2,8 +2,11 @@
 
 mod pretend;
 mod system;
+#[cfg(test)]
+mod tests;
 #[cfg(feature = "dbus")]
 mod udisks;
+mod usage;
 
 use std::path::{Path, PathBuf};
 
@@ -38,6 +41,12 @@ pub trait Mounter: Send + Sync {
     /// Unmounts, and removes the request's directories if they are empty.
     fn unmount(&self, request: &UnmountRequest) -> Result<()>;
 
+    /// Changes nothing, and fails with [`ErrorKind::Busy`] if an unmount would be refused now, or would leave the
+    /// filesystem mounted in another mount namespace.
+    fn check_unused(&self, _request: &UnmountRequest) -> Result<()> {
+        Ok(())
+    }
+
     /// Asked right before each step that works on the volume; the step does not run unless it is.
     fn is_mounted(&self, _device: &Device, _mount_point: &Path) -> bool {
         true
@@ -70,6 +79,11 @@ pub trait Mounter: Send + Sync {
     /// Unlocks an encrypted volume as the mapping `name`.
     fn unlock(&self, _device: &Device, _name: &str, _key: &Key) -> Result<()> {
         unsupported("unlock a volume")
+    }
+
+    /// Fails unless the key opens the encrypted `device`, which may be unlocked already. It changes nothing.
+    fn test_key(&self, _device: &Device, _key: &Key) -> Result<()> {
+        unsupported("test a key")
     }
 
     /// Removes the mapping `name` from the encrypted `device`; if that `is_gone`, as soon as nothing uses it.
@@ -125,6 +139,7 @@ impl Mounted {
 pub struct UnmountRequest {
     pub(crate) device: Device,
     pub(crate) path: PathBuf,
+    pub(crate) mount_id: Option<u64>,
     pub(crate) directories: Vec<PathBuf>,
     pub(crate) is_gone: bool,
     /// What it was unlocked or assembled from, as far as that has gone too.
@@ -140,6 +155,16 @@ impl UnmountRequest {
     /// The mount point.
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// The mount's id in `/proc/self/mountinfo`, by which it is found if a parent directory has been renamed.
+    pub fn mount_id(&self) -> Option<u64> {
+        self.mount_id
+    }
+
+    /// What the device was unlocked or assembled from, as far as that has gone too.
+    pub fn gone_beneath(&self) -> &[Device] {
+        &self.gone_beneath
     }
 
     /// The directories that were made for it, the deepest first.

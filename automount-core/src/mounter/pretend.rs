@@ -63,6 +63,10 @@ macro_rules! everything_else_succeeds {
             Ok(())
         }
 
+        fn test_key(&self, _: &Device, _: &Key) -> Result<()> {
+            Ok(())
+        }
+
         fn lock(&self, _: &Device, _: &str, _: bool) -> Result<()> {
             Ok(())
         }

@@ -8,14 +8,14 @@ use std::path::Path;
 
 use zbus::{Fd, OwnedObjectPath, OwnedVariant, Variant};
 
-use super::system::is_on_top;
+use super::usage::{Found, is_on_top, require_unmounted};
 use super::{Mounted, Mounter, UnmountRequest};
 use crate::bus::{Bus, describe};
 use crate::device::{Device, Kind};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::keys::Key;
-use crate::host::processes;
+use crate::host::writeback::{self, Turn};
 use crate::plan::MountRequest;
 use crate::text::shown;
 
@@ -130,10 +130,15 @@ impl Udisks {
     }
 }
 
+fn find(request: &UnmountRequest) -> Result<Option<Found>> {
+    if request.is_gone() { Ok(None) } else { Found::new(request, request.path()) }
+}
+
 impl Mounter for UdisksMounter {
     fn mount(&self, request: &MountRequest, cancel: &Cancel) -> Result<Mounted> {
+        writeback::forget_failure(request.device().number());
         let mut options = options();
-        options.insert("options", request.chosen_options.join(",").into());
+        options.insert("options", request.chosen_options().join(",").into());
         if request.device().fs_type() != Some(request.fs_type()) {
             options.insert("fstype", request.fs_type().into());
         }
@@ -149,27 +154,27 @@ impl Mounter for UdisksMounter {
 
     /// After a yank udisksd cleans up by itself, and it removes the directories that it made.
     fn unmount(&self, request: &UnmountRequest) -> Result<()> {
-        if request.is_gone() || !is_on_top(request.device(), request.path()) {
-            return Ok(());
+        let Some(found) = find(request)? else { return Ok(()) };
+        found.flush_and(|| {
+            let path = object_path(request.device());
+            match Udisks::connect()?.call(&path, "Filesystem", "Unmount", &(options(),)) {
+                Err(error) if error.kind() == ErrorKind::Busy => match &found.holders()[..] {
+                    [] => Err(error),
+                    holders => Err(found.busy(holders)),
+                },
+                outcome => outcome.map(drop),
+            }
+        })?
+    }
+
+    /// Other users' processes are hidden from us, so an unmount may still be refused.
+    fn check_unused(&self, request: &UnmountRequest) -> Result<()> {
+        let Some(found) = find(request)? else { return Ok(()) };
+        let _turn = Turn::wait_for(&found.mount);
+        match &found.holders()[..] {
+            [] => found.check_other_namespaces(request),
+            holders => Err(found.busy(holders)),
         }
-        Udisks::connect()?
-            .call(&object_path(request.device()), "Filesystem", "Unmount", &(options(),))
-            .map(drop)
-            .map_err(|error| {
-                let holders = if error.kind() == ErrorKind::Busy {
-                    processes::holders(request.path())
-                } else {
-                    Vec::new()
-                };
-                if holders.is_empty() {
-                    error
-                } else {
-                    error.with_cure(format!(
-                        "it is in use by {}: close that and try again",
-                        holders.join(", ")
-                    ))
-                }
-            })
     }
 
     fn is_mounted(&self, device: &Device, mount_point: &Path) -> bool {
@@ -237,7 +242,9 @@ impl Mounter for UdisksMounter {
             .map(drop)
     }
 
+    /// UDisks2 has nothing to do for many drives, and puts off detaching a loop device that is in use without a word.
     fn eject(&self, disk: &Device) -> Result<()> {
+        require_unmounted(disk)?;
         let (udisks, path) = (Udisks::connect()?, object_path(disk));
         if disk.facts().kind() == Kind::Loop {
             return udisks.call(&path, "Loop", "Delete", &(options(),)).map(drop);

@@ -9,6 +9,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
+use crate::host::scope::Scope;
 use crate::rules::{Deed, Hook, Notice, Step, Urgency};
 use crate::template::{Template, Values};
 use crate::text::{printable, shown};
@@ -25,6 +26,7 @@ pub struct Job {
     pub(crate) timeout: Option<Duration>,
     /// Shared by all that is to be killed if the volume is yanked.
     pub(crate) tag: Option<String>,
+    pub(crate) scope: Option<Scope>,
     /// Whether it may outlive us.
     pub(crate) is_detached: bool,
     /// Whether we will not be there to read its output.
@@ -65,6 +67,11 @@ impl Job {
     /// Names the insertion that the job belongs to, if what it starts is to be killed at a yank.
     pub fn tag(&self) -> Option<&str> {
         self.tag.as_deref()
+    }
+
+    /// Names all that the job starts, for [`Runner::is_empty`](crate::Runner::is_empty) to be asked about.
+    pub fn scope(&self) -> Option<&Scope> {
+        self.scope.as_ref()
     }
 
     /// For a runner to call once the command is under way. A step with `wait = false` holds up the next one until then.

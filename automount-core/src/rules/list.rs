@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::index::Index;
 use super::pattern::{Field, Fit};
-use super::{Condition, Decision, Matcher, Rule, RuleSet, Settings};
-use crate::device::{Class, Device, Kind};
+use super::{Condition, Decision, Matcher, Rule, RuleSet, Settings, impostor};
+use crate::device::{Class, Device};
 use crate::template::Variable;
 
 #[derive(Debug, Clone)]
@@ -19,11 +19,10 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
-    /// Anyone can give a plain filesystem the UUID of an encrypted backup disk, and would then be handed the backup.
+    /// Stricter than the guard for any rule set: it also holds where something else in the `match` fits as well.
     fn is_impersonated_by(&self, device: &Device) -> bool {
-        let is_plain = device.usage() == Some("filesystem") && device.facts().kind() != Kind::Crypt;
         let mut names_uuid = false;
-        if self.rule.unlock.is_some() && is_plain {
+        if impostor::is_at_risk(&self.rule, device) {
             self.matcher.walk(&mut |condition| {
                 names_uuid |= matches!(condition, Condition::Text(Field::Uuid, uuids) if device.uuid().is_some_and(|uuid| uuids.fit(uuid) == Some(Fit::Exact)));
             });
@@ -125,10 +124,7 @@ impl RuleSet for RuleList {
         }
         if let Some(entry) = self.winner(device).map(|position| &self.entries[position]) {
             if entry.is_impersonated_by(device) {
-                return Decision::leave(format!(
-                    "it has the UUID that rule `{}` unlocks, but it is not encrypted",
-                    entry.rule.name
-                ));
+                return impostor::refusal(&entry.rule);
             }
             return Decision::apply(Arc::clone(&entry.rule), entry.matcher.reason(device)).pinned();
         }

@@ -1,5 +1,6 @@
 //! From a device to a decision, with the reason. No I/O once a rule has been built.
 
+mod impostor;
 mod index;
 mod list;
 mod matcher;
@@ -11,6 +12,7 @@ mod step;
 
 use std::sync::Arc;
 
+pub(crate) use impostor::decide;
 pub(crate) use list::{Entry, RuleList};
 pub(crate) use matcher::{Condition, Matcher, Parent};
 pub use mount::Mount;
@@ -30,7 +32,9 @@ use crate::device::Device;
 /// so it must not block.
 ///
 /// No decision mounts swap, a RAID member, a partitioned disk, or what is mounted or in fstab; and only a
-/// [pinned](Decision::pinned) one reaches a device that is not [external](crate::Class::External).
+/// [pinned](Decision::pinned) one reaches a device that is not [external](crate::Class::External). Nor does
+/// a rule that unlocks reach an unencrypted volume by its UUID; to find that out, such a volume is also asked about
+/// under another UUID.
 pub trait RuleSet: Send + Sync {
     /// The rule for this device, or none.
     fn decide(&self, device: &Device) -> Decision;

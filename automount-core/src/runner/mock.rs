@@ -8,6 +8,7 @@ use super::Runner;
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::lock;
+use crate::host::scope::Scope;
 use crate::plan::{Job, Notification};
 
 /// A [`Runner`] for tests, in which every job succeeds at once unless told otherwise. Clones share their state.
@@ -71,4 +72,10 @@ impl Runner for MockRunner {
         lock(&self.0).notifications.push(notification.clone());
         Ok(())
     }
+
+    fn is_empty(&self, _: &Scope) -> bool {
+        true
+    }
+
+    fn wait_until_empty(&self, _: &Scope, _: &Cancel) {}
 }

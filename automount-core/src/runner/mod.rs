@@ -3,6 +3,8 @@
 mod mock;
 mod notify;
 mod process;
+#[cfg(test)]
+mod tests;
 mod user;
 
 use std::io::Write;
@@ -12,6 +14,7 @@ pub use process::ProcessRunner;
 
 use crate::error::Result;
 use crate::host::child::Cancel;
+use crate::host::scope::{self, Scope};
 use crate::mounter::DryRun;
 use crate::plan::{Job, Notification};
 
@@ -36,6 +39,24 @@ pub trait Runner: Send + Sync {
     /// Kills whatever jobs with this [tag](Job::tag) have left running, even those of an earlier process. A
     /// daemon that one has started may stay, unless that job `was_cut_off` by a crash.
     fn kill_strays(&self, _tag: &str, _was_cut_off: bool) {}
+
+    /// Whether every process of a job has ended; asked after [`run`](Self::run) has returned. By default it looks among
+    /// this machine's processes for those that a [`ProcessRunner`] has started.
+    fn is_empty(&self, scope: &Scope) -> bool {
+        scope::is_empty(scope)
+    }
+
+    /// Blocks until the scope is empty, even if it is that of an earlier process. Once cancelled, which it may be from the
+    /// start, it ends the processes as [`Cancel`] describes.
+    ///
+    /// By default it does so for what a [`ProcessRunner`] has started, and if cancelled then calls
+    /// [`kill_strays`](Self::kill_strays).
+    fn wait_until_empty(&self, scope: &Scope, cancel: &Cancel) {
+        scope::wait_until_empty(scope, cancel);
+        if cancel.is_cancelled() {
+            self.kill_strays(scope.tag(), scope.was_cut_off());
+        }
+    }
 }
 
 impl Runner for DryRun {
@@ -46,4 +67,10 @@ impl Runner for DryRun {
     fn notify(&self, _: &Notification) -> Result<()> {
         Ok(())
     }
+
+    fn is_empty(&self, _: &Scope) -> bool {
+        true
+    }
+
+    fn wait_until_empty(&self, _: &Scope, _: &Cancel) {}
 }

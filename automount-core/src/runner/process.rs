@@ -8,12 +8,15 @@ use super::user::act_as;
 use super::{Runner, notify};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::child::{Cancel, Supervised, describe_exit};
-use crate::host::{family, processes};
+use crate::host::mark::Mark;
+use crate::host::scope::{self, Scope};
+use crate::host::{cgroup, processes};
 use crate::plan::{Job, Notification};
 use crate::sys::{ChildSetup, prepare_child};
 use crate::text::shown;
 
-/// The [`Runner`] that starts real processes, each in a process group of its own, in `/`, with no input or terminal.
+/// The [`Runner`] that starts real processes, each in a process group and a [`Scope`] of its own, in `/`, with no input
+/// or terminal.
 #[derive(Debug, Clone, Default)]
 pub struct ProcessRunner {
     notification_helper: Vec<OsString>,
@@ -45,7 +48,8 @@ impl Runner for ProcessRunner {
                 None => command.env_remove(name),
             };
         }
-        command.envs(job.tag().map(|tag| (processes::MARK, processes::mark(tag))));
+        let mark = mark_of(job);
+        command.envs(mark.as_ref().map(|mark| (Mark::VARIABLE, mark.to_string())));
         let mut pipes = Vec::new();
         if job.discards_output {
             command.stdout(Stdio::null()).stderr(Stdio::null());
@@ -54,20 +58,26 @@ impl Runner for ProcessRunner {
             command.stdout(writer.try_clone().cannot(|| "create a pipe")?).stderr(writer);
             pipes.push(reader);
         }
-        prepare_child(
-            &mut command,
-            ChildSetup { credentials, dies_with_us: !job.is_detached, ..ChildSetup::default() },
-        );
         if cancel.is_cancelled() {
             return Err(Error::new(ErrorKind::Cancelled, format!("{} was called off", job.name)));
         }
+        let (reserved, entrance) = mark.as_ref().and_then(cgroup::create).unzip();
+        let cgroups = entrance.into_iter().collect();
+        prepare_child(
+            &mut command,
+            ChildSetup { credentials, cgroups, dies_with_us: !job.is_detached },
+        );
         let spawned =
             command.spawn().cannot(|| format!("start `{}` for {}", shown(&job.argv[0]), job.name));
+        drop((command, reserved));
+        let _tidy = mark.as_ref().map(cgroup::RemoveIfEmpty);
         let child = spawned
             .map_err(|error| error.with_cure("check that it is installed and executable"))?;
-        drop(command);
         job.report_started();
-        let supervised = Supervised { child, name: &job.name, pipes, timeout: job.timeout, cancel };
+        // Number 0 would take the other jobs of the insertion with it.
+        let scope = job.scope().filter(|scope| scope.number() > 0);
+        let supervised =
+            Supervised { child, name: &job.name, pipes, timeout: job.timeout, cancel, scope };
         let (status, still_open) =
             supervised.wait(&mut |_, bytes| drop(output.write_all(bytes)))?;
         still_open.into_iter().for_each(discard);
@@ -83,14 +93,21 @@ impl Runner for ProcessRunner {
     }
 
     fn kill_strays(&self, tag: &str, was_cut_off: bool) {
-        // One of them may have been starting another while we looked.
-        for _ in 0..3 {
-            match family::kill_marked(tag, was_cut_off) {
-                0 => break,
-                groups => log::debug!("killed {groups} process groups that steps had left running"),
-            }
-        }
+        scope::kill_tagged(tag, was_cut_off);
     }
+
+    fn wait_until_empty(&self, scope: &Scope, cancel: &Cancel) {
+        scope::wait_until_empty(scope, cancel);
+    }
+}
+
+fn mark_of(job: &Job) -> Option<Mark> {
+    Some(Mark {
+        tag: job.scope().map(Scope::tag).or(job.tag())?.to_owned(),
+        session: processes::own_session(),
+        number: job.scope().map_or(0, Scope::number),
+        is_tagged: job.tag().is_some(),
+    })
 }
 
 /// What a step has left in the background would die of SIGPIPE if we closed its output.

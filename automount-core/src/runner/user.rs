@@ -4,7 +4,8 @@ use std::ffi::OsString;
 use std::process::Command;
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::host::{accounts, processes, tools};
+use crate::host::mark::Mark;
+use crate::host::{accounts, tools};
 use crate::sys::Credentials;
 
 /// Gives the command the environment of that user, and returns who it has to become, if it is someone else.
@@ -27,7 +28,7 @@ pub(super) fn act_as(command: &mut Command, user: Option<&str>) -> Result<Option
     } else {
         command
             .env_remove("NOTIFY_SOCKET")
-            .env_remove(processes::MARK)
+            .env_remove(Mark::VARIABLE)
             .env("PATH", tools::step_search_path());
     }
     let runtime = accounts::runtime_directory(account.uid.as_raw());

@@ -154,7 +154,7 @@ impl World {
             path: path.clone(),
             fs_type: "ext4".into(),
             source: facts.node.clone().into(),
-            options: String::new(),
+            ..MountEntry::default()
         };
         self.input(Input::Surroundings(Surroundings {
             mounts: self.mounts.iter().map(entry).collect(),

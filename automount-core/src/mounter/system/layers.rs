@@ -10,7 +10,7 @@ use crate::host::child::Cancel;
 use crate::host::disk_lock::DiskLock;
 use crate::host::files::{attribute, block_directory, names_in};
 use crate::host::keys::Key;
-use crate::host::tools::Tool;
+use crate::host::tools::{Output, Tool};
 use crate::plan::filesystems;
 use crate::text::shown;
 
@@ -68,27 +68,37 @@ pub(super) fn check(device: &Device, cancel: &Cancel) -> Result<()> {
 }
 
 pub(super) fn unlock(device: &Device, name: &str, key: &Key) -> Result<()> {
-    const WRONG_KEY: i32 = 2;
+    let tool = cryptsetup_open(device, key)?.args(device.is_read_only().then_some("--readonly"));
+    match tool.arg(device.node()).arg(name).output() {
+        Ok(output) => was_opened(device, &output),
+        Err(error) => lock(name, true).and(Err(error)),
+    }
+}
+
+pub(super) fn test_key(device: &Device, key: &Key) -> Result<()> {
+    let tool = cryptsetup_open(device, key)?.arg("--test-passphrase").arg(device.node());
+    was_opened(device, &tool.output()?)
+}
+
+fn cryptsetup_open(device: &Device, key: &Key) -> Result<Tool> {
     require_same_medium(device)?;
-    let tool = Tool::new("cryptsetup")?
-        .args(["open", "--type", "luks", "--batch-mode", "--key-file", "-"])
-        .args(device.is_read_only().then_some("--readonly"));
     // A key derivation that was tuned on a fast machine takes minutes on a small one.
-    let output = tool
-        .arg(device.node())
-        .arg(name)
-        .input(key.bytes())?
+    Tool::new("cryptsetup")?
+        .args(["open", "--type", "luks", "--batch-mode", "--key-file", "-"])
         .timeout(Some(std::time::Duration::from_secs(600)))
-        .output();
-    match output {
-        Ok(output) if output.status.success() => Ok(()),
-        Ok(output) if output.status.code() == Some(WRONG_KEY) => Err(Error::failed(format!(
+        .input(key.bytes())
+}
+
+fn was_opened(device: &Device, output: &Output) -> Result<()> {
+    const WRONG_KEY: i32 = 2;
+    match output.status.code() {
+        Some(0) => Ok(()),
+        Some(WRONG_KEY) => Err(Error::failed(format!(
             "wrong key: it opens no key slot of {}",
             shown(device.node())
         ))
         .with_cure("check the passphrase; in a key file, a final newline is part of the key")),
-        Ok(output) => Err(output.failure()),
-        Err(error) => lock(name, true).and(Err(error)),
+        _ => Err(output.failure()),
     }
 }
 

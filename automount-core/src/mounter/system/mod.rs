@@ -10,17 +10,16 @@ mod mount;
 mod unmount;
 
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 pub(crate) use mount::missing_driver;
 
+use super::usage::{is_on_top, while_busy};
 use super::{Mounted, Mounter, UnmountRequest};
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::files::{attribute, block_directory};
 use crate::host::keys::Key;
-use crate::host::mountinfo::{self, MountEntry};
 use crate::plan::MountRequest;
 use crate::text::shown;
 
@@ -59,45 +58,18 @@ fn require_same_medium(device: &Device) -> Result<()> {
     }
 }
 
-/// Whichever member a btrfs was mounted by, the table may name another.
-fn is_mount_of(entry: &MountEntry, device: &Device) -> bool {
-    let is_fellow_member = || {
-        let members = Path::new("/sys/fs/btrfs").join(device.uuid()?).join("devices");
-        members.join(entry.named_device()?.file_name()?).symlink_metadata().ok()
-    };
-    entry.is_of(device.number(), device.node())
-        || (entry.fs_type == "btrfs" && is_fellow_member().is_some())
-}
-
-pub(super) fn is_on_top(device: &Device, mount_point: &Path) -> bool {
-    mountinfo::read().is_ok_and(|table| {
-        table
-            .iter()
-            .rfind(|entry| entry.path == mount_point)
-            .is_some_and(|entry| is_mount_of(entry, device))
-    })
-}
-
-/// Tries again while the kernel says busy: udevd, a dying process or an exiting FUSE helper can hold a device for a moment.
-fn while_busy<T>(patience: Duration, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    let deadline = Instant::now() + patience;
-    loop {
-        match attempt() {
-            Err(error) if error.kind() == ErrorKind::Busy && Instant::now() < deadline => {
-                std::thread::sleep(Duration::from_millis(25))
-            }
-            outcome => return outcome,
-        }
-    }
-}
-
 impl Mounter for SystemMounter {
     fn mount(&self, request: &MountRequest, cancel: &Cancel) -> Result<Mounted> {
+        crate::host::writeback::forget_failure(request.device().number());
         mount::mount(request, &self.staging, cancel)
     }
 
     fn unmount(&self, request: &UnmountRequest) -> Result<()> {
         unmount::unmount(request)
+    }
+
+    fn check_unused(&self, request: &UnmountRequest) -> Result<()> {
+        unmount::check_unused(request)
     }
 
     fn is_mounted(&self, device: &Device, mount_point: &Path) -> bool {
@@ -110,6 +82,10 @@ impl Mounter for SystemMounter {
 
     fn unlock(&self, device: &Device, name: &str, key: &Key) -> Result<()> {
         layers::unlock(device, name, key)
+    }
+
+    fn test_key(&self, device: &Device, key: &Key) -> Result<()> {
+        layers::test_key(device, key)
     }
 
     fn lock(&self, _: &Device, name: &str, is_gone: bool) -> Result<()> {
