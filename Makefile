@@ -38,7 +38,7 @@ test:
 	$(CARGO) build --locked
 	$(CARGO) test --locked --workspace --exclude automount-vm-tests --exclude automount-benches
 	$(CARGO) test --locked -p automount-core --no-default-features --doc
-	for example in custom_rules own_mounter follow_events test_your_rules; do \
+	for example in custom_rules own_mounter own_runner follow_events test_your_rules test_a_stack; do \
 		$(CARGO) run --locked --quiet -p automount-core --no-default-features --example $$example || exit; \
 	done
 

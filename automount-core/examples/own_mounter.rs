@@ -1,10 +1,10 @@
-//! A `Mounter` of your own: this one refuses writable mounts, and passes the rest on.
+//! A `Mounter` of your own: this one mounts everything read-only, and passes the rest on.
 //!
 //!     cargo run --example own_mounter
 
 use automount_core::{
-    Automounter, Cancel, Config, Device, Error, ErrorKind, MockMounter, MockSource, MountRequest,
-    Mounted, Mounter, Result, UnmountRequest,
+    Automounter, Cancel, Config, Device, MockMounter, MockSource, MountRequest, Mounted, Mounter,
+    Result, UnmountRequest,
 };
 
 /// For real drives, wrap a `SystemMounter`.
@@ -12,34 +12,34 @@ struct ReadOnly<Inner>(Inner);
 
 impl<Inner: Mounter> Mounter for ReadOnly<Inner> {
     fn mount(&self, request: &MountRequest, cancel: &Cancel) -> Result<Mounted> {
-        if !request.options().iter().any(|option| option == "ro") {
-            return Err(Error::new(ErrorKind::Refused, "this machine mounts nothing writable")
-                .with_cure("add the option ro"));
-        }
-        self.0.mount(request, cancel)
+        self.0.mount(&request.clone().with_options("ro")?, cancel)
     }
 
     fn unmount(&self, request: &UnmountRequest) -> Result<()> {
         self.0.unmount(request)
     }
 
-    fn is_mounted(&self, device: &Device, mount_point: &std::path::Path) -> bool {
-        self.0.is_mounted(device, mount_point)
+    // Without this, checking, unlocking and ejecting would fail as unsupported.
+    fn inner(&self) -> Option<&dyn Mounter> {
+        Some(&self.0)
     }
 }
 
 fn main() -> Result<()> {
-    let source = MockSource::new();
+    let (source, mounter) = (MockSource::new(), MockMounter::new());
     source
         .plug(Device::builder("/dev/sdb").bus("usb").filesystem("ext4").label("EVIDENCE").build());
-    source.plug(Device::builder("/dev/sdc").bus("usb").filesystem("ext4").label("SCRATCH").build());
-    let config = Config::parse("rule = [{ match.label = 'EVIDENCE', mount.options = 'ro' }]")?;
+    let config = Config::parse("default.mount = { options = 'rw', check = true }")?;
+    let session =
+        Automounter::builder(config).source(source).mounter(ReadOnly(mounter.clone())).session()?;
 
-    let session = Automounter::builder(config)
-        .source(source)
-        .mounter(ReadOnly(MockMounter::new()))
-        .session()?;
-    let outcome = session.apply(&[], false, |event| println!("{event}"));
-    assert_eq!(outcome.map_err(|error| error.kind()), Err(ErrorKind::Refused));
+    session.apply(&[], false, |_| {})?;
+    let options = mounter.mounts()[0].options().join(",");
+    assert_eq!(options, "nosuid,nodev,errors=remount-ro,ro");
+    println!("the rule said rw, and it is mounted with {options}");
+
+    session.eject("LABEL=EVIDENCE", false)?;
+    assert_eq!(mounter.ejected().len(), 1);
+    println!("ejecting works as before");
     session.finish()
 }

@@ -59,7 +59,7 @@ pub use plan::{Job, MountRequest, Notification};
 pub use report::{Event, EventKind, Status, StepResult, StepStatus, VolumeState, VolumeStatus};
 pub use rules::{Decision, Hook, Mount, Rule, RuleSet, Settings, SourceKind, Step, Urgency};
 pub use runner::{MockRunner, ProcessRunner, Runner};
-pub use source::{DeviceSource, Feed, MockSource, SystemSource, Wake};
+pub use source::{DeviceSource, Feed, MockSource, Stale, SystemSource, Wake};
 pub use sys::shrink_process;
 pub use text::printable;
 

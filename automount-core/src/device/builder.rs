@@ -3,7 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 
-use super::{Device, Facts};
+use super::{Ancestor, Device, Facts};
 use crate::text::hex_escape;
 
 /// Builds a [`Device`]. It starts as an empty internal disk of 1 GiB.
@@ -84,6 +84,68 @@ impl DeviceBuilder {
     /// Gives it a filesystem, named as blkid does.
     pub fn filesystem(self, fs_type: &str) -> Self {
         self.property("ID_FS_USAGE", "filesystem").property("ID_FS_TYPE", fs_type)
+    }
+
+    /// Makes it a LUKS volume.
+    pub fn luks(self) -> Self {
+        self.property("ID_FS_USAGE", "crypto").property("ID_FS_TYPE", "crypto_LUKS")
+    }
+
+    /// Makes it a member of the mdadm array with this UUID.
+    pub fn raid_member(self, array_uuid: &str) -> Self {
+        self.property("ID_FS_USAGE", "raid")
+            .property("ID_FS_TYPE", "linux_raid_member")
+            .uuid(array_uuid)
+    }
+
+    /// Sets the nodes of the devices beneath it. With a node such as `/dev/md0`, it is then their array.
+    pub fn built_on(mut self, lower: impl IntoIterator<Item: AsRef<Path>>) -> Self {
+        self.0.lower = lower.into_iter().map(|node| file_name(node.as_ref())).collect();
+        self
+    }
+
+    /// Makes it what unlocking `encrypted` gives. Its own node must be a mapping's, such as `/dev/dm-0`.
+    pub fn cleartext_of(self, encrypted: impl AsRef<Path>) -> Self {
+        self.built_on([encrypted]).property("DM_UUID", "CRYPT-LUKS2")
+    }
+
+    /// Sets the image behind a loop device.
+    pub fn backing_file(mut self, image: impl AsRef<Path>) -> Self {
+        self.0.backing_file = Some(image.as_ref().as_os_str().into());
+        self
+    }
+
+    /// Adds a device above it in sysfs, farther away than those that it has.
+    pub fn ancestor<'a>(
+        mut self,
+        kernel_name: &str,
+        subsystem: Option<&str>,
+        driver: Option<&str>,
+        attributes: impl IntoIterator<Item = (&'a str, &'a str)>,
+    ) -> Self {
+        let mut ancestor = Ancestor {
+            kernel: kernel_name.to_owned(),
+            subsystem: subsystem.map(Into::into),
+            driver: driver.map(Into::into),
+            ..Ancestor::default()
+        };
+        for (name, value) in attributes {
+            ancestor.attributes.insert(name, value);
+        }
+        self.0.ancestors.push(ancestor);
+        self
+    }
+
+    /// Says that its content has yet to be read. Nothing is decided until it is reported without this.
+    pub fn unprobed(mut self, unprobed: bool) -> Self {
+        self.0.is_unprobed = unprobed;
+        self
+    }
+
+    /// Says that another program has locked the disk, and may be rewriting it.
+    pub fn locked(mut self, locked: bool) -> Self {
+        self.0.is_locked = locked;
+        self
     }
 
     /// Sets the label.

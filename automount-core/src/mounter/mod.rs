@@ -1,6 +1,7 @@
 //! Doing things to devices: mounting above all, and whatever lies beneath a mount.
 
-mod pretend;
+mod dry_run;
+mod mock;
 mod system;
 #[cfg(test)]
 mod tests;
@@ -12,7 +13,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
 
-pub use pretend::{DryRun, MockMounter};
+pub use dry_run::DryRun;
+pub use mock::MockMounter;
 pub use system::SystemMounter;
 pub(crate) use system::missing_driver;
 #[cfg(feature = "dbus")]
@@ -25,12 +27,13 @@ use crate::host::keys::Key;
 use crate::plan::MountRequest;
 use crate::text::shown;
 
-fn unsupported<T>(what: &str) -> Result<T> {
-    Err(Error::new(ErrorKind::Unsupported, format!("this mounter cannot {what}"))
-        .with_cure("run as root, with the system's mounter"))
+fn unsupported(what: &str) -> Error {
+    Error::new(ErrorKind::Unsupported, format!("this mounter cannot {what}"))
+        .with_cure("run as root, with the system's mounter")
 }
 
-/// Mounts and unmounts. The other actions are optional, and fail as unsupported by default.
+/// Mounts and unmounts. The other actions are optional, and fail as unsupported by default. A mounter that wraps
+/// another names it in [`inner`](Self::inner), and all that it does not write itself is then passed on.
 ///
 /// Each call has a thread to itself, so it may block; calls for one volume never overlap. Whatever takes something down
 /// must succeed if that is down already, because after a crash it is called for what was only about to be set up.
@@ -41,20 +44,28 @@ pub trait Mounter: Send + Sync {
     /// Unmounts, and removes the request's directories if they are empty.
     fn unmount(&self, request: &UnmountRequest) -> Result<()>;
 
+    /// The mounter that this one wraps, to which every method with a default then passes its call.
+    fn inner(&self) -> Option<&dyn Mounter> {
+        None
+    }
+
     /// Changes nothing, and fails with [`ErrorKind::Busy`] if an unmount would be refused now, or would leave the
     /// filesystem mounted in another mount namespace.
-    fn check_unused(&self, _request: &UnmountRequest) -> Result<()> {
-        Ok(())
+    fn check_unused(&self, request: &UnmountRequest) -> Result<()> {
+        self.inner().map_or(Ok(()), |inner| inner.check_unused(request))
     }
 
     /// Asked right before each step that works on the volume; the step does not run unless it is.
-    fn is_mounted(&self, _device: &Device, _mount_point: &Path) -> bool {
-        true
+    fn is_mounted(&self, device: &Device, mount_point: &Path) -> bool {
+        self.inner().is_none_or(|inner| inner.is_mounted(device, mount_point))
     }
 
     /// Answers a step's `if_exists`. A link that leads off the volume does not count. A volume that cannot be read is an
     /// error, so that a failing card does not pass for an empty one.
     fn has_path(&self, mount_point: &Path, relative: &Path) -> Result<bool> {
+        if let Some(inner) = self.inner() {
+            return inner.has_path(mount_point, relative);
+        }
         let path = mount_point.join(relative);
         match path.canonicalize() {
             Err(error)
@@ -72,44 +83,44 @@ pub trait Mounter: Send + Sync {
     }
 
     /// Checks the filesystem and repairs what is safe to. Fails if it is not fit to mount.
-    fn check(&self, _device: &Device, _cancel: &Cancel) -> Result<()> {
-        unsupported("check a filesystem")
+    fn check(&self, device: &Device, cancel: &Cancel) -> Result<()> {
+        self.inner().ok_or_else(|| unsupported("check a filesystem"))?.check(device, cancel)
     }
 
     /// Unlocks an encrypted volume as the mapping `name`.
-    fn unlock(&self, _device: &Device, _name: &str, _key: &Key) -> Result<()> {
-        unsupported("unlock a volume")
+    fn unlock(&self, device: &Device, name: &str, key: &Key) -> Result<()> {
+        self.inner().ok_or_else(|| unsupported("unlock a volume"))?.unlock(device, name, key)
     }
 
     /// Fails unless the key opens the encrypted `device`, which may be unlocked already. It changes nothing.
-    fn test_key(&self, _device: &Device, _key: &Key) -> Result<()> {
-        unsupported("test a key")
+    fn test_key(&self, device: &Device, key: &Key) -> Result<()> {
+        self.inner().ok_or_else(|| unsupported("test a key"))?.test_key(device, key)
     }
 
     /// Removes the mapping `name` from the encrypted `device`; if that `is_gone`, as soon as nothing uses it.
-    fn lock(&self, _device: &Device, _name: &str, _is_gone: bool) -> Result<()> {
-        unsupported("lock a volume")
+    fn lock(&self, device: &Device, name: &str, is_gone: bool) -> Result<()> {
+        self.inner().ok_or_else(|| unsupported("lock a volume"))?.lock(device, name, is_gone)
     }
 
     /// Starts the array of these members, or fails with [`ErrorKind::Incomplete`].
-    fn assemble(&self, _members: &[Device]) -> Result<()> {
-        unsupported("assemble an array")
+    fn assemble(&self, members: &[Device]) -> Result<()> {
+        self.inner().ok_or_else(|| unsupported("assemble an array"))?.assemble(members)
     }
 
     /// Stops the array that `member` is or was in.
-    fn stop_array(&self, _member: &Device) -> Result<()> {
-        unsupported("stop an array")
+    fn stop_array(&self, member: &Device) -> Result<()> {
+        self.inner().ok_or_else(|| unsupported("stop an array"))?.stop_array(member)
     }
 
     /// Sets up a loop device, with its partitions.
-    fn attach(&self, _image: &Path, _read_only: bool) -> Result<()> {
-        unsupported("attach an image")
+    fn attach(&self, image: &Path, read_only: bool) -> Result<()> {
+        self.inner().ok_or_else(|| unsupported("attach an image"))?.attach(image, read_only)
     }
 
     /// Flushes a whole disk that nothing uses any more, and lets go of it: detaches a loop device, opens a tray, ejects a
     /// removable medium, or powers a USB disk off.
-    fn eject(&self, _disk: &Device) -> Result<()> {
-        unsupported("eject")
+    fn eject(&self, disk: &Device) -> Result<()> {
+        self.inner().ok_or_else(|| unsupported("eject"))?.eject(disk)
     }
 }
 
@@ -142,7 +153,6 @@ pub struct UnmountRequest {
     pub(crate) mount_id: Option<u64>,
     pub(crate) directories: Vec<PathBuf>,
     pub(crate) is_gone: bool,
-    /// What it was unlocked or assembled from, as far as that has gone too.
     pub(crate) gone_beneath: Vec<Device>,
 }
 

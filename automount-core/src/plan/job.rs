@@ -27,9 +27,7 @@ pub struct Job {
     /// Shared by all that is to be killed if the volume is yanked.
     pub(crate) tag: Option<String>,
     pub(crate) scope: Option<Scope>,
-    /// Whether it may outlive us.
     pub(crate) is_detached: bool,
-    /// Whether we will not be there to read its output.
     pub(crate) discards_output: bool,
     pub(crate) on_start: StartSignal,
 }
@@ -44,6 +42,11 @@ impl fmt::Debug for StartSignal {
 }
 
 impl Job {
+    /// What to call it in messages, such as `on_mount step 2`.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     /// The program and its arguments. Never empty.
     pub fn argv(&self) -> &[OsString] {
         &self.argv
@@ -57,6 +60,42 @@ impl Job {
     /// The variables to set: the `AUTOMOUNT_…` ones, then the step's own.
     pub fn env(&self) -> impl Iterator<Item = (&str, &OsStr)> {
         self.env.iter().filter_map(|(name, value)| Some((name.as_str(), value.as_deref()?)))
+    }
+
+    /// The variables that it must not inherit: the `AUTOMOUNT_…` ones that have no value for this volume.
+    pub fn removed_env(&self) -> impl Iterator<Item = &str> {
+        self.env.iter().filter(|(_, value)| value.is_none()).map(|(name, _)| name.as_str())
+    }
+
+    /// Whether it may outlive the automounter, as a step with `wait = false` may.
+    pub fn is_detached(&self) -> bool {
+        self.is_detached
+    }
+
+    /// Whether the automounter will not be there to read its output, so that a pipe would kill it.
+    pub fn discards_output(&self) -> bool {
+        self.discards_output
+    }
+
+    /// Puts words in front of the command, such as those that start a sandbox. For a runner that wraps another.
+    #[must_use]
+    pub fn with_prefix(mut self, words: impl IntoIterator<Item: Into<OsString>>) -> Self {
+        self.argv.splice(..0, words.into_iter().map(Into::into));
+        self
+    }
+
+    /// Sets a variable.
+    #[must_use]
+    pub fn with_env(mut self, name: impl Into<String>, value: impl Into<OsString>) -> Self {
+        self.env.push((name.into(), Some(value.into())));
+        self
+    }
+
+    /// Sets the user; `None` is the automounter's own, for a sandbox that changes the user itself.
+    #[must_use]
+    pub fn with_user(mut self, user: Option<&str>) -> Self {
+        self.user = user.map(Into::into);
+        self
     }
 
     /// How long it may run.

@@ -8,7 +8,7 @@ use super::filesystems::{self, Filesystem, Ownership};
 use super::options;
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
-use crate::rules::{Mount, Owner, Settings};
+use crate::rules::{Mount, Owner, Settings, parse_options};
 use crate::template::Values;
 use crate::text::shown;
 
@@ -21,9 +21,7 @@ pub struct MountRequest {
     pub(crate) options: Vec<String>,
     pub(crate) chosen_options: Vec<String>,
     pub(crate) notes: Vec<String>,
-    /// No link is followed below this directory, where names may come from a medium.
     pub(crate) trusted_prefix: PathBuf,
-    /// The other present members of a btrfs.
     pub(crate) fellow_members: Vec<PathBuf>,
 }
 
@@ -51,6 +49,26 @@ impl MountRequest {
     /// All options, with overridden ones taken out.
     pub fn options(&self) -> &[String] {
         &self.options
+    }
+
+    /// The part of the [path](Self::path) that the administrator chose. Follow no link below it, where names may come
+    /// from a medium.
+    pub fn trusted_prefix(&self) -> &Path {
+        &self.trusted_prefix
+    }
+
+    /// The nodes of the other present members of a btrfs.
+    pub fn fellow_members(&self) -> &[PathBuf] {
+        &self.fellow_members
+    }
+
+    /// Adds options such as `ro,noexec`, which override those that it has. For a mounter that wraps another.
+    pub fn with_options(mut self, options: &str) -> Result<Self> {
+        for option in parse_options(options)? {
+            options::set(&mut self.options, &option);
+            options::set(&mut self.chosen_options, &option);
+        }
+        Ok(self)
     }
 }
 

@@ -18,7 +18,7 @@ pub(crate) fn decide(rules: &dyn RuleSet, device: &Device) -> Decision {
         other.unlock.is_some()
             && [rule.name(), &rule.name().replace(uuid, &other_uuid)].contains(&other.name())
     };
-    if other.rule().is_some_and(is_same) && other.is_pinned >= decision.is_pinned {
+    if other.rule().is_some_and(is_same) && other.is_pinned() >= decision.is_pinned() {
         decision
     } else {
         refusal(rule)

@@ -117,10 +117,7 @@ fn out_of_reach(device: &Device) -> &'static str {
 impl RuleSet for RuleList {
     fn decide(&self, device: &Device) -> Decision {
         if let Some(ignore) = self.ignored_by(device) {
-            return Decision {
-                is_ignored: true,
-                ..Decision::leave(format!("it is ignored: {}", ignore.reason(device)))
-            };
+            return Decision::ignore(format!("it is ignored: {}", ignore.reason(device)));
         }
         if let Some(entry) = self.winner(device).map(|position| &self.entries[position]) {
             if entry.is_impersonated_by(device) {

@@ -73,7 +73,6 @@ pub struct Decision {
     rule: Option<Arc<Rule>>,
     reason: String,
     pub(crate) is_pinned: bool,
-    /// Also leaves alone whatever someone unlocks or assembles from the device.
     pub(crate) is_ignored: bool,
 }
 
@@ -88,6 +87,11 @@ impl Decision {
         Self { rule: None, reason: reason.into(), is_pinned: false, is_ignored: false }
     }
 
+    /// Leaves the device alone, and keeps the default rule from whatever someone unlocks or assembles from it.
+    pub fn ignore(reason: impl Into<String>) -> Self {
+        Self { is_ignored: true, ..Self::leave(reason) }
+    }
+
     /// States that this very device is meant, even if it is a system, virtual or hidden one.
     pub fn pinned(mut self) -> Self {
         self.is_pinned = true;
@@ -97,6 +101,16 @@ impl Decision {
     /// The rule, unless the device is left alone.
     pub fn rule(&self) -> Option<&Rule> {
         self.rule.as_deref()
+    }
+
+    /// Whether it is [pinned](Self::pinned).
+    pub fn is_pinned(&self) -> bool {
+        self.is_pinned
+    }
+
+    /// Whether it is to [ignore](Self::ignore) the device.
+    pub fn is_ignored(&self) -> bool {
+        self.is_ignored
     }
 
     /// Why.

@@ -59,10 +59,10 @@ impl Runner for MockRunner {
         drop(state);
         job.report_started();
         if hangs && cancel.wait(None) {
-            return Err(Error::new(ErrorKind::Cancelled, format!("{} was killed", job.name)));
+            return Err(Error::new(ErrorKind::Cancelled, format!("{} was killed", job.name())));
         }
         if fails {
-            Err(Error::failed(format!("{} failed, as the mock was told", job.name)))
+            Err(Error::failed(format!("{} failed, as the mock was told", job.name())))
         } else {
             Ok(())
         }

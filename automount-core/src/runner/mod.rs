@@ -18,7 +18,8 @@ use crate::host::scope::{self, Scope};
 use crate::mounter::DryRun;
 use crate::plan::{Job, Notification};
 
-/// Runs the commands of steps. Each call has a thread to itself.
+/// Runs the commands of steps. Each call has a thread to itself. A runner that wraps another names it in
+/// [`inner`](Self::inner), and all that it does not write itself is then passed on.
 pub trait Runner: Send + Sync {
     /// Runs the job to its end, copying what it prints to `output`. Any exit status but 0 is an error.
     ///
@@ -26,8 +27,16 @@ pub trait Runner: Send + Sync {
     /// not detached before then.
     fn run(&self, job: &Job, cancel: &Cancel, output: &mut dyn Write) -> Result<()>;
 
+    /// The runner that this one wraps, to which every method with a default then passes its call.
+    fn inner(&self) -> Option<&dyn Runner> {
+        None
+    }
+
     /// Shows a notification. An error is logged and does not fail the sequence. By default it only logs.
     fn notify(&self, notification: &Notification) -> Result<()> {
+        if let Some(inner) = self.inner() {
+            return inner.notify(notification);
+        }
         log::info!(
             "notification: {}: {}",
             notification.summary(),
@@ -38,12 +47,16 @@ pub trait Runner: Send + Sync {
 
     /// Kills whatever jobs with this [tag](Job::tag) have left running, even those of an earlier process. A
     /// daemon that one has started may stay, unless that job `was_cut_off` by a crash.
-    fn kill_strays(&self, _tag: &str, _was_cut_off: bool) {}
+    fn kill_strays(&self, tag: &str, was_cut_off: bool) {
+        if let Some(inner) = self.inner() {
+            inner.kill_strays(tag, was_cut_off);
+        }
+    }
 
     /// Whether every process of a job has ended; asked after [`run`](Self::run) has returned. By default it looks among
     /// this machine's processes for those that a [`ProcessRunner`] has started.
     fn is_empty(&self, scope: &Scope) -> bool {
-        scope::is_empty(scope)
+        self.inner().map_or_else(|| scope::is_empty(scope), |inner| inner.is_empty(scope))
     }
 
     /// Blocks until the scope is empty, even if it is that of an earlier process. Once cancelled, which it may be from the
@@ -52,6 +65,9 @@ pub trait Runner: Send + Sync {
     /// By default it does so for what a [`ProcessRunner`] has started, and if cancelled then calls
     /// [`kill_strays`](Self::kill_strays).
     fn wait_until_empty(&self, scope: &Scope, cancel: &Cancel) {
+        if let Some(inner) = self.inner() {
+            return inner.wait_until_empty(scope, cancel);
+        }
         scope::wait_until_empty(scope, cancel);
         if cancel.is_cancelled() {
             self.kill_strays(scope.tag(), scope.was_cut_off());

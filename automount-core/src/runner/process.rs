@@ -39,19 +39,17 @@ impl ProcessRunner {
 
 impl Runner for ProcessRunner {
     fn run(&self, job: &Job, cancel: &Cancel, output: &mut dyn Write) -> Result<()> {
-        let mut command = Command::new(&job.argv[0]);
-        command.args(&job.argv[1..]).current_dir("/").stdin(Stdio::null());
+        let mut command = Command::new(&job.argv()[0]);
+        command.args(&job.argv()[1..]).current_dir("/").stdin(Stdio::null());
         let credentials = act_as(&mut command, job.user())?;
-        for (name, value) in &job.env {
-            match value {
-                Some(value) => command.env(name, value),
-                None => command.env_remove(name),
-            };
+        for name in job.removed_env() {
+            command.env_remove(name);
         }
+        command.envs(job.env());
         let mark = mark_of(job);
         command.envs(mark.as_ref().map(|mark| (Mark::VARIABLE, mark.to_string())));
         let mut pipes = Vec::new();
-        if job.discards_output {
+        if job.discards_output() {
             command.stdout(Stdio::null()).stderr(Stdio::null());
         } else {
             let (reader, writer) = io::pipe().cannot(|| "create a pipe")?;
@@ -59,16 +57,17 @@ impl Runner for ProcessRunner {
             pipes.push(reader);
         }
         if cancel.is_cancelled() {
-            return Err(Error::new(ErrorKind::Cancelled, format!("{} was called off", job.name)));
+            return Err(Error::new(ErrorKind::Cancelled, format!("{} was called off", job.name())));
         }
         let (reserved, entrance) = mark.as_ref().and_then(cgroup::create).unzip();
         let cgroups = entrance.into_iter().collect();
         prepare_child(
             &mut command,
-            ChildSetup { credentials, cgroups, dies_with_us: !job.is_detached },
+            ChildSetup { credentials, cgroups, dies_with_us: !job.is_detached() },
         );
-        let spawned =
-            command.spawn().cannot(|| format!("start `{}` for {}", shown(&job.argv[0]), job.name));
+        let spawned = command
+            .spawn()
+            .cannot(|| format!("start `{}` for {}", shown(&job.argv()[0]), job.name()));
         drop((command, reserved));
         let _tidy = mark.as_ref().map(cgroup::RemoveIfEmpty);
         let child = spawned
@@ -77,14 +76,14 @@ impl Runner for ProcessRunner {
         // Number 0 would take the other jobs of the insertion with it.
         let scope = job.scope().filter(|scope| scope.number() > 0);
         let supervised =
-            Supervised { child, name: &job.name, pipes, timeout: job.timeout, cancel, scope };
+            Supervised { child, name: job.name(), pipes, timeout: job.timeout(), cancel, scope };
         let (status, still_open) =
             supervised.wait(&mut |_, bytes| drop(output.write_all(bytes)))?;
         still_open.into_iter().for_each(discard);
         if status.success() {
             Ok(())
         } else {
-            Err(Error::failed(format!("{} {}", job.name, describe_exit(status))))
+            Err(Error::failed(format!("{} {}", job.name(), describe_exit(status))))
         }
     }
 

@@ -36,10 +36,10 @@ pub enum Wake {
 
 /// The media whose content a rescan must read again, even though they seem unchanged.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct Stale {
-    pub all: bool,
+pub struct Stale {
+    pub(crate) all: bool,
     /// Kernel names of whole disks.
-    pub disks: BTreeSet<String>,
+    pub(crate) disks: BTreeSet<String>,
 }
 
 impl Stale {
@@ -47,7 +47,8 @@ impl Stale {
         Self { all: false, disks: [name.to_owned()].into() }
     }
 
-    pub(super) fn includes(&self, disk: &str) -> bool {
+    /// Whether the whole disk with this kernel name, such as `sdb`, is among them.
+    pub fn includes(&self, disk: &str) -> bool {
         self.all || self.disks.contains(disk)
     }
 }
@@ -78,9 +79,7 @@ struct Shared {
 #[derive(Default)]
 pub(crate) struct Orders {
     pub wanted: Wanted,
-    /// We will not be there for udev's next event.
     pub is_one_shot: bool,
-    /// Change nothing on the machine.
     pub is_dry_run: bool,
     stale: Stale,
     is_stopped: bool,
@@ -154,6 +153,37 @@ impl Feed {
         wake
     }
 
+    /// Makes a [`wait_on`](Self::wait_on) return early, for a thread of yours that has a result.
+    pub fn nudge(&self) {
+        self.0.waker.wake();
+    }
+
+    /// The media to read again for the [rescan](Wake::Rescan) that is asked for, and not to take from a cache.
+    pub fn take_stale(&self) -> Stale {
+        std::mem::take(&mut self.orders().stale)
+    }
+
+    /// The sysfs attributes that the rules ask about. A reload may change them, and then asks for a rescan.
+    pub fn attributes(&self) -> Vec<String> {
+        self.orders().wanted.attributes.clone()
+    }
+
+    /// Whether the rules ask about each device's [ancestors](Device::ancestors).
+    pub fn needs_ancestors(&self) -> bool {
+        self.orders().wanted.ancestors
+    }
+
+    /// Whether the automounter runs for one command, and so will not be there for a later event.
+    pub fn is_one_shot(&self) -> bool {
+        self.orders().is_one_shot
+    }
+
+    /// Whether the source must change nothing on the machine.
+    pub fn is_dry_run(&self) -> bool {
+        self.orders().is_dry_run
+    }
+
+    /// What [`update`](Self::update) and [`remove`](Self::remove) do, without making a [`Device`] first.
     pub(super) fn deliver(&self, news: News) {
         (self.0.deliver)(news);
     }
@@ -165,15 +195,6 @@ impl Feed {
 
     pub(crate) fn orders(&self) -> std::sync::MutexGuard<'_, Orders> {
         lock(&self.0.orders)
-    }
-
-    /// Ends a `wait_on` early.
-    pub(super) fn nudge(&self) {
-        self.0.waker.wake();
-    }
-
-    pub(super) fn take_stale(&self) -> Stale {
-        std::mem::take(&mut self.orders().stale)
     }
 
     /// Returns the number that the answering snapshot will carry at least.

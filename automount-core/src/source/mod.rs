@@ -12,8 +12,8 @@ mod system;
 mod udev_monitor;
 pub(crate) mod uevent;
 
-pub use feed::{Feed, Wake};
-pub(crate) use feed::{News, Stale, Wanted};
+pub use feed::{Feed, Stale, Wake};
+pub(crate) use feed::{News, Wanted};
 pub use mock::MockSource;
 pub use system::SystemSource;
 pub(crate) use system::udevd_is_running;

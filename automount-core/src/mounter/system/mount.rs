@@ -36,7 +36,7 @@ pub(super) fn mount(request: &MountRequest, staging: &Path, cancel: &Cancel) -> 
     if request.fs_type() == "btrfs" {
         add_members(request, &mut options)?;
     }
-    let point = MountPoint::prepare(request.path(), &request.trusted_prefix)?;
+    let point = MountPoint::prepare(request.path(), request.trusted_prefix())?;
     let note = try_drivers(&Attempt { request, point: &point, options }, staging, cancel)?;
     Ok(note.into_iter().fold(Mounted::at(point.keep()), Mounted::with_note))
 }
@@ -49,15 +49,16 @@ fn add_members(request: &MountRequest, options: &mut Vec<String>) -> Result<()> 
     File::open(node)
         .and_then(|file| file.read_exact_at(&mut count, MEMBER_COUNT_OFFSET))
         .cannot(|| format!("read {}", shown(node)))?;
-    let (present, needed) = (request.fellow_members.len() as u64 + 1, u64::from_le_bytes(count));
+    let (present, needed) = (request.fellow_members().len() as u64 + 1, u64::from_le_bytes(count));
     if present < needed && !options.iter().any(|option| option == "degraded") {
         return Err(Error::new(
             ErrorKind::Incomplete,
             format!("{present} of the {needed} devices of this btrfs are here"),
         ));
     }
-    options
-        .extend(request.fellow_members.iter().map(|member| format!("device={}", member.display())));
+    options.extend(
+        request.fellow_members().iter().map(|member| format!("device={}", member.display())),
+    );
     Ok(())
 }
 

@@ -8,7 +8,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use super::sysfs::{Outline, Sysfs};
-use super::{Feed, News, Stale, probe};
+use super::{Feed, News, Stale, Wanted, probe};
 use crate::device::{Facts, Kind};
 use crate::error::Result;
 use crate::host::child::Cancel;
@@ -145,7 +145,7 @@ impl Scanner {
         }
         let (properties, is_described) = self.sysfs.properties(&outline);
         let mut facts = self.sysfs.facts(&outline, properties);
-        let is_one_shot = self.feed.orders().is_one_shot;
+        let is_one_shot = self.feed.is_one_shot();
         let must_probe = match self.reader {
             Reader::Ourselves => true,
             // The database says nothing of which medium it describes, so once we are watching it can be behind.
@@ -186,7 +186,8 @@ impl Scanner {
     }
 
     fn keep(&mut self, outline: Outline, mut facts: Facts) -> Arc<Facts> {
-        let wanted = self.feed.orders().wanted.clone();
+        let wanted =
+            Wanted { attributes: self.feed.attributes(), ancestors: self.feed.needs_ancestors() };
         self.sysfs.read_wanted(&mut facts, &wanted);
         let name = outline.kernel_name().to_owned();
         let (earlier, probe) =
@@ -203,7 +204,7 @@ impl Scanner {
         if self.reader == Reader::Ourselves
             && facts.removable
             && facts.partition.is_none()
-            && !self.feed.orders().is_dry_run
+            && !self.feed.is_dry_run()
             && !self.sysfs.polls_media(facts)
         {
             let written = std::fs::write(
