@@ -4,10 +4,11 @@ use shell_words::quote;
 
 use crate::Guest;
 
-const POLKIT_RULE: &str = r#"polkit.addRule(function (action, subject) {
-    if (action.id.indexOf("org.freedesktop.udisks2.") == 0 && subject.isInGroup("plugdev"))
-        return polkit.Result.YES;
-});"#;
+/// The rule that the manual gives, so that the tests show it to be enough.
+fn polkit_rule() -> &'static str {
+    let page = include_str!("../../docs/troubleshooting.md");
+    page.split("```").find_map(|block| block.strip_prefix("js\n")).expect("the page has the rule")
+}
 
 /// Wraps a script so that it runs as `pi`, with that user's runtime directory and bus.
 pub fn as_pi(script: &str) -> String {
@@ -43,7 +44,7 @@ impl Guest {
 
     /// Lets `pi` use UDisks2, which polkit otherwise keeps for users at a local seat.
     pub fn allow_udisks(&self) {
-        self.write("/etc/polkit-1/rules.d/50-plugdev.rules", POLKIT_RULE);
+        self.write("/etc/polkit-1/rules.d/50-plugdev.rules", polkit_rule());
         self.wait_until(&as_pi("pkcheck -a org.freedesktop.udisks2.filesystem-mount -p $$"));
     }
 

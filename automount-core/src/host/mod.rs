@@ -13,6 +13,7 @@ pub(crate) mod login;
 pub(crate) mod mark;
 pub(crate) mod mountinfo;
 pub(crate) mod namespaces;
+pub(crate) mod polkit;
 pub(crate) mod processes;
 pub(crate) mod scope;
 pub(crate) mod system_disks;

@@ -10,7 +10,7 @@ use crate::config::{Config, ConfigError};
 use crate::control::Handle;
 use crate::device::Facts;
 use crate::host::files::{names_in, only_root_writes};
-use crate::host::{accounts, processes, tools};
+use crate::host::{accounts, polkit, processes, tools};
 use crate::mounter::missing_driver;
 use crate::plan::filesystems::{self, Driver, drivers};
 use crate::rules::{Deed, Rule};
@@ -49,7 +49,7 @@ pub enum Severity {
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Finding {
-    /// What was looked at: `daemon`, `config`, `filesystems`, `tools`, `namespace`, `rivals` or `polling`.
+    /// What was looked at: `daemon`, `config`, `filesystems`, `tools`, `namespace`, `rivals`, `polling` or `polkit`.
     pub check: &'static str,
     /// How much it matters.
     #[serde(rename = "level")]
@@ -92,6 +92,7 @@ pub fn diagnose(config: Result<&Config, &ConfigError>, state_dir: Option<&Path>)
         ),
         ("rivals", "no other automounter is at work", rivals(daemon)),
         ("polling", "the kernel notices new cards and discs", unpolled_drives()),
+        ("polkit", "no polkit rule allows all of UDisks2", broad_polkit_rules()),
     ];
     let findings = |(check, all_well, mut problems): (&'static str, &str, Vec<Problem>)| {
         if problems.is_empty() {
@@ -353,4 +354,28 @@ fn unpolled_drives() -> Vec<Problem> {
     let drives =
         names_in(Path::new("/sys/block")).into_iter().filter(is_removable).filter(is_unpolled);
     drives.map(|name| problem(Severity::Warning, format!("media polling is off for /dev/{name}, so a new card or disc in it goes unnoticed"), cure)).collect()
+}
+
+fn broad_polkit_rules() -> Vec<Problem> {
+    let too_broad = |path: &Path| {
+        problem(
+            Severity::Warning,
+            format!(
+                "{} allows nearly all of UDisks2, which includes erasing a disk and taking over its files",
+                shown(path)
+            ),
+            "replace it with the rule under \"Polkit refuses\" in troubleshooting.md, which lists the actions that are needed",
+        )
+    };
+    match polkit::broad_rules(Path::new(polkit::RULES_DIRECTORY)) {
+        Ok(paths) => paths.iter().map(|path| too_broad(path)).collect(),
+        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+            vec![Problem(
+                Severity::Ok,
+                "polkit's rules were not checked, since only root may read them".into(),
+                None,
+            )]
+        }
+        Err(_) => Vec::new(),
+    }
 }

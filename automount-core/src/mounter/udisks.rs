@@ -15,6 +15,7 @@ use crate::device::{Device, Kind};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::keys::Key;
+use crate::host::polkit;
 use crate::host::writeback::{self, Turn};
 use crate::plan::MountRequest;
 use crate::text::shown;
@@ -52,18 +53,30 @@ fn object_path(device: &Device) -> String {
     path
 }
 
+fn refused_by_polkit() -> Error {
+    let rule = polkit::RULE.split_whitespace().collect::<Vec<_>>().join(" ");
+    Error::new(ErrorKind::Denied, "polkit does not let this user do that through UDisks2")
+        .with_cure(format!(
+            "use a local session, or allow it in {}/50-automount.rules: {rule}",
+            polkit::RULES_DIRECTORY
+        ))
+}
+
 fn translate(error: zbus::Error) -> Error {
     let (name, plain) = describe(&error);
     match name.rsplit('.').next().unwrap_or_default() {
-        refusal if refusal.starts_with("NotAuthorized") => Error::new(ErrorKind::Denied, "polkit does not let this user do that through UDisks2").with_cure(
-            "use a local session, or allow it in /etc/polkit-1/rules.d/50-automount.rules: polkit.addRule(function(action, subject) { \
-             if (action.id.indexOf(\"org.freedesktop.udisks2.\") == 0 && action.id.indexOf(\"-system\") < 0 && subject.isInGroup(\"plugdev\")) return polkit.Result.YES; });",
-        ),
+        refusal if refusal.starts_with("NotAuthorized") => refused_by_polkit(),
         "DeviceBusy" => Error::new(ErrorKind::Busy, plain),
-        "OptionNotPermitted" => plain.with_cure("remove the option, or allow it in /etc/udisks2/mount_options.conf"),
-        "UnknownMethod" | "UnknownObject" | "UnknownInterface" => Error::new(ErrorKind::UnknownDevice, format!("UDisks2 does not know the device: {plain}")),
+        "OptionNotPermitted" => {
+            plain.with_cure("remove the option, or allow it in /etc/udisks2/mount_options.conf")
+        }
+        "UnknownMethod" | "UnknownObject" | "UnknownInterface" => Error::new(
+            ErrorKind::UnknownDevice,
+            format!("UDisks2 does not know the device: {plain}"),
+        ),
         "" | "ServiceUnknown" | "NameHasNoOwner" => {
-            Error::new(ErrorKind::Unsupported, format!("cannot reach UDisks2: {plain}")).with_cure("install udisks2 and a system bus, or run as root")
+            Error::new(ErrorKind::Unsupported, format!("cannot reach UDisks2: {plain}"))
+                .with_cure("install udisks2 and a system bus, or run as root")
         }
         _ => plain,
     }
@@ -185,7 +198,14 @@ impl Mounter for UdisksMounter {
         let udisks = Udisks::connect()?;
         for method in ["Check", "Repair"] {
             if udisks
-                .call_new(device, "Filesystem", method, &(options(),), cancel)?
+                .call_new(device, "Filesystem", method, &(options(),), cancel)
+                .map_err(|error| match error.kind() {
+                    // The rule that we recommend would not help.
+                    ErrorKind::Denied => error.with_cure(
+                        "use a local session or root's daemon, or remove `check` from the rule",
+                    ),
+                    _ => error,
+                })?
                 .body()
                 .deserialize()
                 .map_err(translate)?

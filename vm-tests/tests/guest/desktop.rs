@@ -24,6 +24,9 @@ fn a_user_mounts_and_ejects_through_udisks() {
     stick.yank();
 
     guest.allow_udisks();
+    for action in ["filesystem-take-ownership", "ata-secure-erase", "modify-device"] {
+        guest.sh(&as_pi(&format!("! pkcheck -a org.freedesktop.udisks2.{action} -p $$")));
+    }
     let stick = guest.plug(Usb::Stick, &image);
     guest.wait_mounted("/media/pi/STICK").assert_options(&["uid=1000", "nosuid", "nodev"]);
     guest.wait_until("test -e /media/pi/STICK/seen");

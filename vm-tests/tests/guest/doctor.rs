@@ -64,5 +64,16 @@ fn doctor_finds_each_obstacle_and_names_a_cure() {
          echo 0 >/sys/module/block/parameters/events_dfl_poll_msecs
          echo -1 | tee /sys/block/sd?/events_poll_msecs",
     );
+    guest.start_udisks();
+    guest.allow_udisks();
+    finds(
+        &guest,
+        &["polkit"],
+        "",
+        r#"echo 'polkit.addRule(function (action, subject) {
+            if (action.id.indexOf("org.freedesktop.udisks2.") == 0 && action.id.indexOf("-system") < 0)
+                return polkit.Result.YES;
+        });' >/etc/polkit-1/rules.d/50-automount.rules"#,
+    );
     finds(&guest, &["config"], "config.toml", "chmod 666 /etc/automount/config.toml");
 }
