@@ -265,6 +265,17 @@ fn a_flush_never_makes_a_check_fail() {
 }
 
 #[test]
+fn a_key_is_tested_without_unlocking() {
+    let sandbox = sandbox!();
+    sandbox.sh("truncate -s 20M vault.img
+        printf sesame | cryptsetup luksFormat -q --pbkdf pbkdf2 --pbkdf-force-iterations 1000 --key-file - vault.img");
+    let vault = Device::builder(sandbox.path("vault.img")).luks().build();
+    sandbox.mounter.test_key(&vault, &crate::Key::new(*b"sesame")).unwrap();
+    let error = sandbox.mounter.test_key(&vault, &crate::Key::new(*b"barley")).unwrap_err();
+    assert!(error.cause().starts_with("wrong key"), "{error}");
+}
+
+#[test]
 fn no_mounter_ejects_a_disk_that_another_namespace_has_mounted() {
     let sandbox = sandbox!();
     sandbox.sh("volume ext4 disk.img disk");

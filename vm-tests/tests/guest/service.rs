@@ -81,6 +81,30 @@ fn the_unit_reloads_and_lets_steps_do_their_work() {
 }
 
 #[test]
+fn a_steps_cgroup_is_found_again_after_a_restart_and_then_removed() {
+    for kill_mode in ["process", "mixed"] {
+        let guest = Guest::with_product();
+        guest.write(
+            "/etc/systemd/system/automountd.service.d/kill.conf",
+            &format!("[Service]\nKillMode={kill_mode}"),
+        );
+        guest
+            .start_daemon("[default]\non_mount = { shell = '(env -i sleep 3601 <&- >&- 2>&- &)' }");
+        let stick = guest.plug(Usb::Stick, &Fs::Vfat.image("STICK"));
+        let stray = guest.wait_until("pgrep -xf 'sleep 3601'");
+        guest.sh(&format!("grep automountd.service/automount-step: /proc/{stray}/cgroup"));
+        guest.wait_logged("on_mount step 1: ok");
+
+        guest.sh("systemctl daemon-reload");
+        guest.start_daemon("");
+        stick.yank();
+        guest.wait_cleaned_up("/media/STICK");
+        guest.exits(1, "pgrep -xf 'sleep 3601'");
+        assert_eq!(guest.sh("find /sys/fs/cgroup -name 'automount-step:*'"), "");
+    }
+}
+
+#[test]
 fn the_daemon_stays_small_and_off_the_bus() {
     let guest = Guest::with_daemon("");
     for _ in 0..3 {
