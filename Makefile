@@ -2,6 +2,9 @@ PREFIX ?= /usr/local
 DESTDIR ?=
 CARGO ?= cargo
 FUZZ_SECONDS ?= 180
+LAST_RELEASE ?= 9c6f866
+# It reads rustdoc's JSON, whose format changes, so a newer toolchain may need a newer one.
+SEMVER_CHECKS_VERSION ?= 0.51.0
 
 BUILD_PACKAGES = gcc libc6-dev pkg-config libudev-dev
 DEMO_PACKAGES = e2fsprogs mount util-linux
@@ -14,7 +17,7 @@ DIST = automount-daemon/dist
 ROOT = $(DESTDIR)$(PREFIX)
 WITH_PREFIX = sed 's|/usr/\(bin\|share\)/|$(PREFIX)/\1/|'
 
-.PHONY: all demo test test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz fuzzers schema
+.PHONY: all demo semver test test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz fuzzers schema
 
 all: $(RELEASE)
 
@@ -68,6 +71,12 @@ lint:
 	$(CARGO) clippy --locked --no-default-features -- -D warnings
 	$(CARGO) clippy --locked --manifest-path fuzz/Cargo.toml --no-default-features --target-dir target/fuzz -- -D warnings
 	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --no-deps
+
+# Judged as a minor release, so that raising the version number excuses no break.
+semver:
+	@scripts/need git $(BUILD_PACKAGES)
+	$(CARGO) semver-checks --version >/dev/null 2>&1 || $(CARGO) install --locked cargo-semver-checks@$(SEMVER_CHECKS_VERSION)
+	$(CARGO) semver-checks -p automount-core --baseline-rev $(LAST_RELEASE) --release-type minor --default-features --features dbus
 
 install: $(RELEASE)
 	install -Dm755 -t $(ROOT)/bin target/release/automountctl target/release/automountd
