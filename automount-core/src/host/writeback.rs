@@ -149,7 +149,9 @@ pub(crate) fn flush(turn: &Turn) -> Result<()> {
 
 /// The error of any [`flush`] of a mount that has now been unmounted.
 pub(crate) fn take_failure(mount: &MountEntry) -> Option<Error> {
-    lock(&FAILURES).remove(&mount.number).filter(|(id, _)| *id == mount.id).map(|(_, error)| error)
+    let mut failures = lock(&FAILURES);
+    failures.get(&mount.number).filter(|(id, _)| *id == mount.id)?;
+    failures.remove(&mount.number).map(|(_, error)| error)
 }
 
 /// For when a device is mounted afresh: if another program unmounted it, its last failure is still on record.
