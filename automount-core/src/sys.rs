@@ -70,44 +70,15 @@ pub(crate) fn prepare_child(command: &mut Command, setup: ChildSetup) {
     unsafe { command.pre_exec(in_child) };
 }
 
-/// Makes the whole process smaller, for a daemon to call before it starts threads and again once it is up.
+/// Gives free memory back to the kernel, for a daemon to call before it starts threads and again once it is up.
 ///
-/// Starting up touches much that is never run again, such as the parsers of arguments and configs. This unmaps the
-/// code and constants of the program and its libraries, which come back from the page cache as they are needed. With glibc it also returns free
-/// memory, and has all threads share one heap.
+/// It also has all threads share one heap. Both apply to the whole process, and only with glibc.
 pub fn shrink_process() {
-    use std::io::BufRead;
     #[cfg(target_env = "gnu")]
     // SAFETY: both take only integers, and the allocator's own lock.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
         libc::malloc_trim(0);
-    }
-    let Ok(maps) = File::open("/proc/self/smaps") else { return };
-    let (mut candidate, mut unmodified) = (None, Vec::new());
-    for line in io::BufReader::new(maps).lines().map_while(Result::ok) {
-        let mut fields = line.split_whitespace();
-        match (fields.next(), fields.next()) {
-            (Some("Anonymous:" | "Swap:"), size) if size != Some("0") => candidate = None,
-            (Some("VmFlags:"), _) => unmodified.extend(candidate.take()),
-            (Some(range), Some("r--p" | "r-xp")) if line.contains(" /") => {
-                let address = |text| usize::from_str_radix(text, 16).ok();
-                candidate =
-                    range.split_once('-').and_then(|(start, end)| address(start).zip(address(end)));
-            }
-            _ => {}
-        }
-    }
-    for (start, end) in unmodified {
-        // SAFETY: the range is a read-only mapping of a file with no private page in memory or in swap, as the
-        // relocated data has. So every page reads the same after it has been faulted in again.
-        let _ = unsafe {
-            rustix::mm::madvise(
-                ptr::without_provenance_mut(start),
-                end - start,
-                rustix::mm::Advice::LinuxDontNeed,
-            )
-        };
     }
 }
 

@@ -119,7 +119,8 @@ fn the_daemon_stays_small_and_off_the_bus() {
             |line: &str| line.strip_prefix(key)?.split_whitespace().next()?.parse::<u64>().ok();
         maps.lines().filter_map(value).sum()
     };
-    eprintln!("resident {} KiB, proportional {} KiB", kibibytes("Rss:"), kibibytes("Pss:"));
-    assert!(kibibytes("Rss:") < 5 << 10, "{maps}");
+    let anonymous = kibibytes("Anonymous:");
+    eprintln!("anonymous {anonymous} KiB, proportional {} KiB", kibibytes("Pss:"));
+    assert!((1..2 << 10).contains(&anonymous), "{maps}");
     guest.exits(1, "busctl list --no-legend --unique | grep automountd");
 }

@@ -18,7 +18,7 @@ const PLUGS_PER_TURN: usize = 4;
 struct Row {
     contender: &'static Contender,
     milliseconds: Vec<f64>,
-    mebibytes: Vec<f64>,
+    memory: Vec<measure::Memory>,
 }
 
 fn main() -> ExitCode {
@@ -34,14 +34,14 @@ fn main() -> ExitCode {
     let mut idle_switches = None;
     for round in 1..=rounds {
         for (turn, row) in turns(&rows) {
-            let Row { contender, milliseconds, mebibytes } = &mut rows[row];
+            let Row { contender, milliseconds, memory } = &mut rows[row];
             eprintln!("round {round} of {rounds}: {}", contender.name);
             guest.sh(contender.start);
             measure::warm_up(&guest, contender);
             for _ in 0..PLUGS_PER_TURN {
                 milliseconds.push(measure::plug_to_mount(&guest, contender, milliseconds.len()));
             }
-            mebibytes.push(measure::memory(&guest, contender));
+            memory.push(measure::memory(&guest, contender));
             if contender.name == PRODUCT && round == rounds && turn == 0 {
                 idle_switches = Some(measure::idle_switches(&guest, contender));
             }
@@ -75,21 +75,24 @@ fn parse_arguments() -> Option<(usize, Vec<Row>)> {
     }
     let chosen =
         ALL.iter().filter(|c| names.is_empty() || c.name == FLOOR || names.contains(&c.name));
-    let row = |contender| Row { contender, milliseconds: Vec::new(), mebibytes: Vec::new() };
+    let row = |contender| Row { contender, milliseconds: Vec::new(), memory: Vec::new() };
     Some((rounds, chosen.map(row).collect()))
 }
 
 fn print_table(rows: &[Row]) {
     let floor = quantile(&rows[0].milliseconds, 0.5);
-    println!("| | Median, ms | Quartiles, ms | Time / floor | PSS, MiB | Plugs |");
-    println!("|---|---|---|---|---|---|");
-    for Row { contender, milliseconds, mebibytes } in rows {
+    println!("| | Median, ms | Quartiles, ms | Time / floor | Anonymous, MiB | PSS, MiB | Plugs |");
+    println!("|---|---|---|---|---|---|---|");
+    for Row { contender, milliseconds, memory } in rows {
+        let (anonymous, proportional): (Vec<f64>, Vec<f64>) =
+            memory.iter().map(|sample| (sample.anonymous, sample.proportional)).unzip();
         let [low, median, high] = [0.25, 0.5, 0.75].map(|q| quantile(milliseconds, q));
         println!(
-            "| {} | {median:.1} | {low:.1} to {high:.1} | {:.2} | {:.2} | {} |",
+            "| {} | {median:.1} | {low:.1} to {high:.1} | {:.2} | {:.2} | {:.2} | {} |",
             contender.name,
             median / floor,
-            quantile(mebibytes, 0.5),
+            quantile(&anonymous, 0.5),
+            quantile(&proportional, 0.5),
             milliseconds.len()
         );
     }

@@ -54,9 +54,18 @@ pub fn plug_to_mount(guest: &Guest, contender: &Contender, nth: usize) -> f64 {
     latencies()[known..].trim().parse().expect("the observer prints one number")
 }
 
-/// The proportional set size of all of the contender's processes, in MiB.
-pub fn memory(guest: &Guest, contender: &Contender) -> f64 {
-    sum_over_processes(guest, contender, "smaps_rollup", "^Pss:") / 1024.0
+/// Of all of a contender's processes, in MiB.
+pub struct Memory {
+    /// What the kernel cannot drop and read from a file again.
+    pub anonymous: f64,
+    /// The proportional set size, which adds their share of the code that they have mapped.
+    pub proportional: f64,
+}
+
+pub fn memory(guest: &Guest, contender: &Contender) -> Memory {
+    let [anonymous, proportional] = ["^Anonymous:", "^Pss:"]
+        .map(|field| sum_over_processes(guest, contender, "smaps_rollup", field) / 1024.0);
+    Memory { anonymous, proportional }
 }
 
 /// Context switches of all of the contender's threads while nothing happens.
