@@ -8,7 +8,8 @@ use std::sync::{Arc, mpsc};
 
 use crate::control::protocol::Request;
 use crate::host::{fstab, mountinfo};
-use crate::lifecycle::{Input, Machine, Mode, Now, Stored};
+use crate::journal::Stored;
+use crate::lifecycle::{Input, Machine, Mode, Now};
 use crate::plan::MountPolicy;
 use crate::source::scanner::{Reader, Scanner};
 use crate::source::sysfs::Sysfs;

@@ -27,10 +27,11 @@ mod config;
 mod mounter;
 mod runner;
 
+mod journal;
+
 mod lifecycle;
 
 mod control;
-mod journal;
 
 mod driver;
 

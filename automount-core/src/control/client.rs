@@ -15,7 +15,7 @@ use crate::device::Selector;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::disk_lock::DiskLock;
 use crate::host::keys::Key;
-use crate::journal::default_state_dir;
+use crate::journal::{InhibitLock, default_state_dir};
 use crate::lifecycle::Awaited;
 use crate::report::{Event, Status, VolumeStatus};
 use crate::rules::RuleSet;
@@ -262,14 +262,18 @@ impl Handle {
         Ok(self.call(&Request::Attach { image: real.into(), read_only })?.volumes)
     }
 
-    /// Holds automounting off until the [`Hold`] is dropped or this process ends. With a device, it is unmounted first,
-    /// and its disk is locked against udev and other automounters too.
+    /// Holds automounting off until the [`Hold`] is dropped or this process ends, even if the daemon restarts. With a
+    /// device, it is unmounted first, and its disk is locked against udev and other automounters too.
     pub fn inhibit(&self, device: Option<&Path>) -> Result<Hold> {
+        let everything = match (&self.0, device) {
+            (Peer::Socket(socket), None) => socket.parent().and_then(InhibitLock::take),
+            _ => None,
+        };
         let mut exchange =
             self.send(&Request::Inhibit { device: device.map(|device| self.name(device)) })?;
         let lock =
             exchange.reply(&mut |_| {})?.disk.as_deref().map(DiskLock::exclusive).transpose()?;
-        Ok(Hold { _lock: lock, _exchange: exchange })
+        Ok(Hold { _lock: lock, _everything: everything, _exchange: exchange })
     }
 
     /// Blocks until the device is as awaited, and returns its volumes; or fails with [`ErrorKind::TimedOut`].
@@ -359,6 +363,7 @@ impl Iterator for Events {
 pub struct Hold {
     // Dropped in this order, so that the disk is free by the time that it is read again.
     _lock: Option<DiskLock>,
+    _everything: Option<InhibitLock>,
     _exchange: Exchange,
 }
 

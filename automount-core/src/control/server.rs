@@ -272,9 +272,7 @@ fn identify(stream: &UnixStream) -> Option<Caller> {
     let mut groups = crate::sys::peer_groups(stream);
     groups.push(peer.gid());
     let is_admin = [0, nix::unistd::geteuid().as_raw()].contains(&peer.uid());
-    let step_of = is_admin
-        .then(|| crate::host::scope::of_process(peer.pid()).map(|scope| scope.tag))
-        .flatten();
+    let step_of = is_admin.then(|| crate::host::scope::of_process(peer.pid())).flatten();
     Some(Caller { uid: peer.uid(), groups, is_admin, step_of })
 }
 

@@ -18,7 +18,7 @@ pub(crate) struct Surroundings {
     pub system_disks: Arc<BTreeSet<String>>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Inventory {
     /// By kernel name.
     devices: HashMap<String, Listed>,
@@ -30,10 +30,10 @@ pub(crate) struct Inventory {
     btrfs_by_uuid: HashMap<String, BTreeSet<String>>,
     surroundings: Surroundings,
     /// Media that count as external because we were asked to set them up.
-    pub requested: HashSet<Medium>,
+    requested: HashSet<Medium>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Listed {
     facts: Arc<Facts>,
     /// Set only during [`Inventory::compare`].
@@ -142,6 +142,18 @@ impl Inventory {
             .filter(|other| other.property("ID_FS_UUID_SUB") != facts.property("ID_FS_UUID_SUB"))
     }
 
+    pub(crate) fn is_requested(&self, medium: &Medium) -> bool {
+        self.requested.contains(medium)
+    }
+
+    pub(crate) fn set_requested(&mut self, medium: &Medium, is_requested: bool) {
+        if is_requested {
+            self.requested.insert(medium.clone());
+        } else {
+            self.requested.remove(medium);
+        }
+    }
+
     pub(crate) fn surroundings(&self) -> &Surroundings {
         &self.surroundings
     }
@@ -151,8 +163,9 @@ impl Inventory {
         std::mem::replace(&mut self.surroundings, surroundings)
     }
 
-    pub(crate) fn forget_mount(&mut self, path: &Path) {
-        self.surroundings.mounts.retain(|entry| entry.path != path);
+    /// Whatever else is mounted at the path stays.
+    pub(crate) fn forget_mount(&mut self, path: &Path, facts: &Facts) {
+        self.surroundings.mounts.retain(|entry| entry.path != path || !facts.may_be(entry));
     }
 
     pub(crate) fn mounted_device(&self, entry: &MountEntry) -> Option<&Arc<Facts>> {
@@ -234,6 +247,13 @@ impl Inventory {
 }
 
 impl Facts {
+    /// Whichever member a btrfs was mounted by, the table may name another, even one that has gone. The mounter looks
+    /// more closely before it acts.
+    pub(crate) fn may_be(&self, entry: &MountEntry) -> bool {
+        entry.is_of(self.number, self.node.as_ref())
+            || (entry.fs_type == "btrfs" && self.property("ID_FS_TYPE") == Some("btrfs"))
+    }
+
     /// Puts physical disks before what may be built on them, `sdz` before `sdaa`, and each disk before its partitions.
     pub(crate) fn natural_order(&self) -> impl Ord + use<> {
         let disk = self.disk_name();

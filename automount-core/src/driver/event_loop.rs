@@ -12,12 +12,12 @@ use super::deferred::Deferred;
 use super::mailbox::{Inbox, Message};
 use super::workers::Workers;
 use super::{Executor, Surveyor};
-use crate::control::server::Server;
+use crate::control::server::{Incoming, Server};
 use crate::error::{Context, Error, Result};
 use crate::host::child::Cancel;
 use crate::host::wake;
 use crate::journal::Journal;
-use crate::lifecycle::{Action, Caller, Done, Input, Machine, Now, Work, WorkId};
+use crate::lifecycle::{Action, Caller, Done, Input, Machine, Now, RequestId, Work, WorkId};
 use crate::plan::StartSignal;
 use crate::report::Status;
 use crate::rules::{RuleSet, Settings};
@@ -27,6 +27,8 @@ use crate::source::{DeviceSource, Feed, News};
 const STOP_PATIENCE: Duration = Duration::from_secs(12);
 /// After this long, an action that has not returned gets a line in the log.
 const SLOW: Duration = Duration::from_secs(60);
+/// Stands for its request, since no connection has this number.
+const EARLIER_INHIBIT: RequestId = 0;
 const LOG_DELAY: Duration = Duration::from_millis(200);
 
 pub(super) type Loader = Arc<dyn Fn() -> Result<Arc<dyn RuleSet>> + Send + Sync>;
@@ -70,7 +72,15 @@ impl EventLoop {
         if let Some(surroundings) = self.surveyor.as_ref().map(Surveyor::current) {
             self.input(Input::Surroundings(surroundings));
         }
-
+        if let Some(lock) = self.journal.as_ref().and_then(Journal::earlier_inhibit) {
+            log::info!("automounting is held off by an `inhibit` that still runs");
+            self.input(Input::Inhibited(EARLIER_INHIBIT));
+            let mailbox = Arc::clone(&self.inbox.0);
+            self.state.workers.run(move || {
+                lock.wait_until_free();
+                mailbox.post(Message::InhibitEnded);
+            })?;
+        }
         self.state.workers.run(|| {})?;
         let mut ready = Vec::new();
         loop {
@@ -137,7 +147,10 @@ impl EventLoop {
             .turn(ready.get(1 + usize::from(self.surveyor.is_some())..).unwrap_or_default());
         // The messages are taken first, so that the table is at least as new as anything that they tell of.
         let messages = self.inbox.take();
-        let was_signalled = ready.get(1).is_some_and(|flags| !flags.is_empty());
+        // The kernel does not signal a renamed parent, or a filesystem that goes read-only at an error.
+        let is_asked = incoming.iter().any(|incoming| matches!(incoming, Incoming::Request(..)))
+            || messages.iter().any(|message| matches!(message, Message::Client(_)));
+        let was_signalled = is_asked || ready.get(1).is_some_and(|flags| !flags.is_empty());
         let has_snapshot =
             messages.iter().any(|message| matches!(message, Message::News(News::Snapshot(..))));
         if let Some(surroundings) = self
@@ -198,6 +211,7 @@ impl EventLoop {
                 .into_iter()
                 .for_each(|incoming| self.on_incoming(incoming)),
             Message::Rules(request, rules) => self.on_rules(request, rules),
+            Message::InhibitEnded => self.on_incoming(Incoming::Closed(EARLIER_INHIBIT)),
             Message::Stop => self.stop(),
         }
     }
@@ -234,7 +248,9 @@ impl EventLoop {
                     self.state.cancels.insert(work, Cancel::new());
                     self.state.actions.push(action);
                 }
-                Action::Emit(_) | Action::Reply(..) => self.state.actions.push(action),
+                Action::Emit(_) | Action::Log(_) | Action::Reply(..) => {
+                    self.state.actions.push(action)
+                }
             }
         }
     }
@@ -243,7 +259,7 @@ impl EventLoop {
         loop {
             self.input(Input::Tick);
             if let Some(journal) = self.journal.as_mut().filter(|_| self.machine.take_changed()) {
-                journal.save(&self.machine.to_store());
+                journal.save(&self.machine.store());
             }
             let actions = std::mem::take(&mut self.state.actions);
             if actions.is_empty() {
@@ -294,6 +310,7 @@ impl EventLoop {
                 log::log!(target: "automount::event", event.level(), "{event}");
                 self.server.publish(&event);
             }
+            Action::Log(line) => log::info!("{line}"),
             Action::Reply(request, outcome) => self.reply(request, outcome),
             Action::Cancel(_) | Action::Kill(_) => {}
         }

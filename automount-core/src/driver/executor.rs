@@ -11,6 +11,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::host::child::{Cancel, describe_exit};
 use crate::host::keys::Key;
 use crate::host::tools::{self, Tool};
+use crate::host::writeback;
 use crate::lifecycle::{Done, KeyFrom, Outcome, Work};
 use crate::mounter::{DryRun, Mounter};
 use crate::plan::{Errand, Job, PlannedStep, StartSignal};
@@ -48,8 +49,13 @@ impl Executor {
         let result = match work {
             Work::Step { planned, label, needs_mount } => {
                 let mut output = StepOutput::new(&label);
+                let scope = match &planned.errand {
+                    Ok(Errand::Run(job)) => job.scope.clone(),
+                    _ => None,
+                };
                 let result = self.step(planned, needs_mount, cancel, on_start, &mut output, &label);
-                return Outcome { result, output: output.finish() };
+                let left_running = scope.is_some_and(|scope| !self.runner.is_empty(&scope));
+                return Outcome { result, output: output.finish(), left_running };
             }
             Work::Survey(path) => return Ok(Done::Missing(self.missing_directories(&path))).into(),
             Work::Mount(request) if self.would_be_taken(request.path()) => Err(Error::new(
@@ -60,24 +66,28 @@ impl Executor {
             Work::Mount(request) => {
                 return mounter.mount(&request, cancel).map(Done::Mounted).into();
             }
-            Work::KillStrays { tag, was_cut_off } => {
-                self.runner.kill_strays(&tag, was_cut_off);
+            Work::Watch(scope) => {
+                self.runner.wait_until_empty(&scope, cancel);
                 Ok(())
             }
             Work::Check(device) => mounter.check(&device, cancel),
+            Work::CheckUnused(requests) => {
+                requests.iter().try_for_each(|request| mounter.check_unused(request))
+            }
             Work::Unmount(request) => mounter.unmount(&request),
             Work::Unlock { device, name, key } => {
                 self.key(key, cancel).and_then(|key| mounter.unlock(&device, &name, &key))
+            }
+            Work::TestKey(device, key) => {
+                self.key(key, cancel).and_then(|key| mounter.test_key(&device, &key))
             }
             Work::Lock { device, name, is_gone } => mounter.lock(&device, &name, is_gone),
             Work::Assemble(members) => mounter.assemble(&members),
             Work::StopArray(member) => mounter.stop_array(&member),
             Work::Attach { image, read_only } => mounter.attach(&image, read_only),
-            Work::Eject(disk) if self.is_live && !self.is_dry_run => {
-                crate::host::writeback::flush_local().and_then(|()| mounter.eject(&disk))
-            }
+            Work::Flush if self.is_live && !self.is_dry_run => writeback::flush_local(),
             Work::Eject(disk) => mounter.eject(&disk),
-            Work::Rescan(_) => Ok(()),
+            Work::Flush | Work::Rescan(_) => Ok(()),
         };
         result.map(|()| Done::Plainly).into()
     }

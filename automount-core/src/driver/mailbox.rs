@@ -19,6 +19,8 @@ pub(super) enum Message {
     Finished(WorkId, Outcome),
     Client(UnixStream),
     Rules(Option<RequestId>, Result<Arc<dyn RuleSet>>),
+    /// The last `inhibit` from before our start has let go.
+    InhibitEnded,
     Stop,
 }
 

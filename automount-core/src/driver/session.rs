@@ -6,9 +6,12 @@ use super::builder::Patience;
 use super::{Builder, Running};
 use crate::control::protocol::Request;
 use crate::control::{Exchange, Handle};
+use crate::device::Surroundings;
 use crate::error::{ErrorKind, Result};
+use crate::host::mountinfo;
 use crate::journal::{self, Journal, default_state_dir};
-use crate::report::Status;
+use crate::lifecycle::Machine;
+use crate::report::{Status, VolumeState};
 
 /// A [`Handle`] that works with or without a daemon; it derefs to it. Call [`finish`](Self::finish) when you are done.
 ///
@@ -93,9 +96,32 @@ impl Status {
     pub fn read(state_dir: Option<&Path>) -> Result<Self> {
         match Session::join(state_dir).and_then(|session| session.status()) {
             Err(error) if error.kind() == ErrorKind::NotRunning => {
-                journal::last_status(state_dir.unwrap_or(&default_state_dir()))
+                Self::as_left_in(state_dir.unwrap_or(&default_state_dir()))
             }
             answer => answer,
         }
+    }
+
+    /// From the journal for its owner, and without the steps for anyone else.
+    fn as_left_in(directory: &Path) -> Result<Self> {
+        let mounts = mountinfo::read().unwrap_or_default();
+        let error = match journal::read(directory) {
+            Ok(stored) => {
+                return Ok(Machine::status_of(
+                    stored,
+                    Surroundings { mounts, ..Surroundings::default() },
+                ));
+            }
+            Err(error) => error,
+        };
+        let published = journal::published(directory).filter(|_| error.kind() == ErrorKind::Denied);
+        let mut status = published.ok_or(error)?;
+        for volume in &mut status.volumes {
+            volume.mount_points.retain(|path| mounts.iter().any(|entry| entry.path == *path));
+            if volume.state == VolumeState::Mounted && volume.mount_points.is_empty() {
+                volume.state = VolumeState::Idle;
+            }
+        }
+        Ok(status)
     }
 }

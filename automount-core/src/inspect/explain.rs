@@ -141,7 +141,7 @@ impl Inspector {
             Arc::clone(&rules),
             policy_for(rules.settings()),
             mode,
-            self.stored.only_attachments(),
+            self.stored.only_images(),
         );
         let mut mounts = self.rehearse(
             &mut machine,

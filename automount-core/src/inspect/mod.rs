@@ -14,8 +14,8 @@ use crate::control::resolve_name;
 use crate::device::{Device, Facts, Selector, Surroundings};
 use crate::driver::Surveyor;
 use crate::error::Result;
-use crate::journal::{self, default_state_dir};
-use crate::lifecycle::{Input, Machine, Mode, Now, Stored};
+use crate::journal::{self, Stored, default_state_dir};
+use crate::lifecycle::{Input, Machine, Mode, Now};
 use crate::plan::MountPolicy;
 use crate::report::Status;
 use crate::rules::Decision;
@@ -61,7 +61,7 @@ impl Inspector {
                         || crate::host::accounts::is_root() =>
                 {
                     (inspector.own_mounts, inspector.stored) =
-                        (stored.mount_points().cloned().collect(), stored.only_attachments());
+                        (stored.mount_points().cloned().collect(), stored.only_images());
                 }
                 // Root's journal is closed to us, but its daemon tells anyone what is mounted.
                 _ => {
@@ -77,7 +77,7 @@ impl Inspector {
             Arc::new(|_: &Device| Decision::leave("")),
             MountPolicy::default(),
             Mode::default(),
-            inspector.stored.only_attachments(),
+            inspector.stored.only_images(),
         );
         machine.handle(Input::Surroundings(inspector.surroundings.clone()), Now::default());
         machine.handle(Input::Snapshot(inspector.facts().collect()), Now::default());

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::device::{Device, Facts, Surroundings};
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::host::keys::Key;
+use crate::host::scope::Scope;
 use crate::mounter::{Mounted, UnmountRequest};
 use crate::plan::{Job, MountPolicy, MountRequest, PlannedStep};
 use crate::report::{Event, VolumeStatus};
@@ -34,6 +35,8 @@ pub(crate) enum Input {
     Started(WorkId),
     Finished(WorkId, Outcome),
     Command(RequestId, Caller, Command),
+    /// An `inhibit` from before our start still runs. It lasts until it is withdrawn.
+    Inhibited(RequestId),
     /// The caller has gone, or its hold is over.
     Withdrawn(RequestId),
     /// Ends every batch of inputs. Whatever waits for something else is looked at only then, so that a crowd of volumes
@@ -43,17 +46,19 @@ pub(crate) enum Input {
 }
 
 /// The journal must be written before any of these is carried out.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) enum Action {
     Start(WorkId, Box<Work>),
     /// With SIGTERM first.
     Cancel(WorkId),
     Kill(WorkId),
     Emit(Box<Event>),
+    /// A line for the log alone, about a device that no rule has taken.
+    Log(String),
     Reply(RequestId, Result<Vec<VolumeStatus>>),
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) enum Work {
     Step {
         planned: PlannedStep,
@@ -62,20 +67,21 @@ pub(crate) enum Work {
         /// It must not run unless this is still mounted there.
         needs_mount: Option<(Device, PathBuf)>,
     },
-    KillStrays {
-        tag: String,
-        was_cut_off: bool,
-    },
+    /// Finishes once the scope is empty. Cancelling it stops what is in there.
+    Watch(Scope),
     /// Finds out which directories a mount on this path would have to make.
     Survey(PathBuf),
     Check(Device),
     Mount(MountRequest),
+    /// Fails if one of these unmounts would, and changes nothing.
+    CheckUnused(Vec<UnmountRequest>),
     Unmount(UnmountRequest),
     Unlock {
         device: Device,
         name: String,
         key: KeyFrom,
     },
+    TestKey(Device, KeyFrom),
     Lock {
         device: Device,
         name: String,
@@ -87,6 +93,8 @@ pub(crate) enum Work {
         image: PathBuf,
         read_only: bool,
     },
+    /// Writes out what steps have written to any local filesystem.
+    Flush,
     Eject(Device),
     /// Finishes after a fresh snapshot has come in.
     Rescan(Stale),
@@ -104,11 +112,13 @@ pub(crate) struct Outcome {
     pub result: Result<Done>,
     /// A step's last lines.
     pub output: Vec<String>,
+    /// The step has ended, and its scope is not empty.
+    pub left_running: bool,
 }
 
 impl From<Result<Done>> for Outcome {
     fn from(result: Result<Done>) -> Self {
-        Self { result, output: Vec::new() }
+        Self { result, output: Vec::new(), left_running: false }
     }
 }
 
@@ -128,8 +138,8 @@ pub(crate) struct Caller {
     pub groups: Vec<u32>,
     /// Root, or the user that we run as.
     pub is_admin: bool,
-    /// The tag of the volume whose step is asking.
-    pub step_of: Option<String>,
+    /// The scope of the step that is asking.
+    pub step_of: Option<Scope>,
 }
 
 impl Caller {
@@ -172,6 +182,41 @@ pub(crate) enum Command {
         device: PathBuf,
         until: Awaited,
     },
+}
+
+pub(crate) fn only_root(what: &str) -> Error {
+    Error::new(ErrorKind::Denied, format!("only root may {what}")).with_cure("use sudo")
+}
+
+impl Command {
+    pub(super) fn devices(&self) -> &[PathBuf] {
+        match self {
+            Self::Apply { devices, .. } => devices,
+            Self::Mount { device, .. }
+            | Self::Unlock { device, .. }
+            | Self::Unmount { device, .. }
+            | Self::Eject { device, .. } => std::slice::from_ref(device),
+            Self::Inhibit { device } => device.as_slice(),
+            Self::Attach { .. } | Self::Wait { .. } => &[],
+        }
+    }
+
+    /// What in it is root's alone, whichever device it names.
+    pub(crate) fn privilege(&self) -> Option<&'static str> {
+        match self {
+            Self::Apply { .. } => Some("apply the rules"),
+            Self::Mount { custom: Some(_), .. } => Some("choose a path, a type or options"),
+            Self::Unlock { .. } => Some("unlock a volume"),
+            Self::Attach { .. } => Some("attach an image"),
+            Self::Inhibit { .. } => Some("hold automounting off"),
+            Self::Unmount { force: true, .. } | Self::Eject { force: true, .. } => {
+                Some("stop a running step")
+            }
+            Self::Mount { .. } | Self::Unmount { .. } | Self::Eject { .. } | Self::Wait { .. } => {
+                None
+            }
+        }
+    }
 }
 
 /// What [`Handle::wait`](crate::Handle::wait) waits for.

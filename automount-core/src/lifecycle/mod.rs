@@ -1,50 +1,71 @@
 //! The life of every volume as a pure state machine: `(state, input, now) -> actions`, with no I/O and no clock.
 //!
-//! An input only records facts and marks volumes as dirty. Each dirty volume is then advanced from its state alone, so
+//! An input only records facts. Each volume that it concerns is then asked what comes next until it has to wait, so
 //! the order in which inputs come does not matter, and a state that is loaded from the journal simply goes on.
 
-mod arrival;
+/// Converts between a plain enum and its twin in the journal's format.
+macro_rules! mirror {
+    ($name:ident: $($variant:ident),*) => {
+        impl From<$name> for v2::$name {
+            fn from(value: $name) -> Self {
+                match value { $($name::$variant => Self::$variant),* }
+            }
+        }
+
+        impl From<v2::$name> for $name {
+            fn from(value: v2::$name) -> Self {
+                match value { $(v2::$name::$variant => Self::$variant),* }
+            }
+        }
+    };
+}
+
 mod commands;
-mod departure;
-mod departure_plan;
-mod layers;
+mod holds;
+mod media;
 mod messages;
-mod mounts;
+mod outbox;
+mod paths;
 mod permissions;
 mod presence;
 mod preview;
-mod removal;
-mod stack;
+mod requests;
 mod status;
-mod steps;
 mod stored;
-mod unmounts;
+mod takedown;
+mod takedown_plan;
 mod volume;
-mod waiters;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use commands::only_root;
 pub use messages::Awaited;
 pub(crate) use messages::{
-    Action, Caller, Command, Done, Input, KeyFrom, Now, Outcome, RequestId, Work, WorkId,
+    Action, Caller, Command, Done, Input, KeyFrom, Now, Outcome, RequestId, Work, WorkId, only_root,
 };
 pub(crate) use preview::Preview;
-pub(crate) use stored::Stored;
 
-use self::departure::Departure;
-use self::layers::Attachment;
-use self::status::Past;
-use self::volume::{Presence, Volume, VolumeId};
-use self::waiters::Waiter;
-use crate::device::{Device, Inventory, Medium};
-use crate::error::Error;
+use self::media::Media;
+use self::outbox::{Outbox, Purpose};
+use self::paths::Paths;
+use self::requests::{Requests, Until};
+use self::status::Departed;
+use self::takedown::{By, Depth, End, Progress, Takedowns, Task};
+use self::takedown_plan::Plan;
+
+use self::holds::Holds;
+use self::volume::{Down, Effects, Move, Next, View, Volume, Volumes};
+use crate::device::{Device, Facts, Inventory};
+use crate::error::{Error, ErrorKind, Result};
+use crate::journal::Stored;
 use crate::plan::MountPolicy;
-use crate::report::{Event, EventKind};
+use crate::report::{Event, EventKind, Status};
 use crate::rules::RuleSet;
+use crate::source::Stale;
+
+type VolumeId = u64;
+type TakedownId = u64;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Mode {
@@ -55,96 +76,28 @@ pub(crate) struct Mode {
     pub nonce: u64,
 }
 
-/// What a piece of work is for.
-#[derive(Debug, Clone, PartialEq, Eq)]
-enum Purpose {
-    Step(VolumeId),
-    Operation(VolumeId, Operation),
-    Departure(u64),
-    Attach(RequestId, PathBuf),
-    /// A look at the devices, after which the request's waiter may be answered.
-    Barrier(RequestId),
-    /// A new look at the disk of this name, now that its last medium is unmounted.
-    Reread(String),
-    Nothing,
+#[derive(Debug, Clone)]
+enum Phase {
+    /// With the journal's content, until the first snapshot shows what has become of it.
+    Starting(Box<Stored>),
+    Running,
+    Stopping,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-enum Operation {
-    KillStrays,
-    Survey,
-    Check,
-    Mount { summary: String },
-    Unmount(PathBuf),
-    Open,
-    Close,
-    Rescan,
-}
-
+#[derive(Clone)]
 pub(crate) struct Machine {
     rules: Arc<dyn RuleSet>,
     policy: MountPolicy,
     mode: Mode,
-    now: Now,
-    inventory: Inventory,
-    /// The journal's content, until the first snapshot shows what has become of it.
-    stored: Option<Stored>,
-    is_stopping: bool,
-
-    /// Boxed, since each is taken out and put back at every move.
-    volumes: BTreeMap<VolumeId, Box<Volume>>,
-    /// The volumes that are not gone, by kernel name.
-    by_name: HashMap<String, VolumeId>,
-    /// The same, by the name of their disk.
-    by_disk: HashMap<String, BTreeSet<VolumeId>>,
-    gone: BTreeSet<VolumeId>,
-    /// The mount points that are ours.
-    taken: HashMap<PathBuf, VolumeId>,
-    /// For a generated name, the lowest suffix that may be free.
-    next_suffix: HashMap<PathBuf, u32>,
-    /// Media on which someone has unmounted something.
-    hands_off: BTreeSet<Medium>,
-    attachments: Vec<Attachment>,
-    history: Vec<Past>,
-
-    unprobed: HashSet<String>,
-    /// The disk of each [`Purpose::Reread`] under way.
-    rereading: Vec<String>,
-    /// Devices that came while we were watching and have not been decided yet.
-    fresh: HashSet<String>,
-    /// `None` means all devices.
-    scope: Option<HashSet<String>>,
-    /// `None` as the medium holds off every one.
-    holds: Vec<(RequestId, Option<Medium>)>,
-    departures: BTreeMap<u64, Departure>,
-    /// The disks that departures are going to eject, on which nothing may start to arrive.
-    ejecting: HashSet<String>,
-    waiters: Vec<Waiter>,
-    /// Failures that a waiter may yet ask about, with the kernel name of the device.
-    failures: Vec<(String, Error)>,
-
-    work: HashMap<WorkId, Purpose>,
-    dirty: BTreeSet<VolumeId>,
-    /// Volumes that wait for another volume, and are looked at again at every tick.
-    blocked: BTreeSet<VolumeId>,
-    /// Volumes that have more to do without any outside event.
-    active: BTreeSet<VolumeId>,
-    timers: BTreeSet<(Duration, VolumeId)>,
-    last_id: u64,
-    has_changed: bool,
-    out: Vec<Action>,
-}
-
-/// How far advancing a volume got.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Progress {
-    /// There may be more to do right now.
-    Moved,
-    /// Its own work is under way.
-    Busy,
-    /// It waits for another volume.
-    Blocked,
-    AtRest,
+    phase: Phase,
+    media: Media,
+    volumes: Volumes,
+    departed: Departed,
+    paths: Paths,
+    takedowns: Takedowns,
+    requests: Requests,
+    holds: Holds,
+    out: Outbox,
 }
 
 impl Machine {
@@ -157,275 +110,311 @@ impl Machine {
         Self {
             rules,
             policy,
-            scope: (!mode.is_daemon).then(HashSet::new),
+            media: Media::new(mode.is_daemon),
+            out: Outbox::new(mode.is_dry_run, stored.highest_id()),
             mode,
-            now: Now::default(),
-            inventory: Inventory::default(),
-            last_id: stored.highest_id(),
-            stored: Some(stored),
-            is_stopping: false,
-            volumes: BTreeMap::new(),
-            by_name: HashMap::new(),
-            by_disk: HashMap::new(),
-            gone: BTreeSet::new(),
-            taken: HashMap::new(),
-            next_suffix: HashMap::new(),
-            hands_off: BTreeSet::new(),
-            attachments: Vec::new(),
-            history: Vec::new(),
-            unprobed: HashSet::new(),
-            rereading: Vec::new(),
-            fresh: HashSet::new(),
-            holds: Vec::new(),
-            departures: BTreeMap::new(),
-            ejecting: HashSet::new(),
-            waiters: Vec::new(),
-            failures: Vec::new(),
-            work: HashMap::new(),
-            dirty: BTreeSet::new(),
-            blocked: BTreeSet::new(),
-            active: BTreeSet::new(),
-            timers: BTreeSet::new(),
-            has_changed: false,
-            out: Vec::new(),
+            phase: Phase::Starting(Box::new(stored)),
+            volumes: Volumes::default(),
+            departed: Departed::default(),
+            paths: Paths::default(),
+            takedowns: Takedowns::default(),
+            requests: Requests::default(),
+            holds: Holds::default(),
         }
     }
 
     pub(crate) fn handle(&mut self, input: Input, now: Now) -> Vec<Action> {
-        self.now = now;
-        let is_tick = matches!(input, Input::Tick);
+        self.out.set_time(now);
         match input {
             Input::Snapshot(devices) => self.on_snapshot(devices),
             Input::Device(facts) => self.on_device(facts),
             Input::Removed(name) => self.on_removed(&name),
             Input::Surroundings(surroundings) => self.on_surroundings(surroundings),
             Input::Rules(rules, policy) => self.on_rules(rules, policy),
-            Input::Started(work) => self.on_step_started(work),
+            Input::Started(work) => self.on_started(work),
             Input::Finished(work, outcome) => self.on_finished(work, outcome),
             Input::Command(request, caller, command) => self.on_command(request, caller, command),
-            Input::Withdrawn(request) => self.on_withdrawn(request),
+            Input::Inhibited(request) => self.holds.add(request, None),
+            Input::Withdrawn(request) => self.withdraw(request),
             Input::Stop => self.on_stop(),
-            Input::Tick => {}
+            Input::Tick => self.settle(),
         }
-        if self.is_ready() && is_tick {
-            self.settle();
-        } else if self.is_ready() {
-            self.advance_dirty();
-        }
-        std::mem::take(&mut self.out)
+        self.advance_volumes();
+        self.out.take_actions()
     }
 
     /// Whether it has seen the devices, and taken over what the journal held.
     pub(crate) fn is_ready(&self) -> bool {
-        self.stored.is_none()
+        !matches!(self.phase, Phase::Starting(_))
+    }
+
+    fn is_stopping(&self) -> bool {
+        matches!(self.phase, Phase::Stopping)
     }
 
     /// Whether nothing more will happen unless something comes from outside.
     pub(crate) fn is_idle(&self) -> bool {
-        let only_detached_steps =
-            || self.work.values().all(|purpose| matches!(purpose, Purpose::Step(_)));
         self.is_ready()
-            && self.active.is_empty()
-            && self.departures.is_empty()
-            && only_detached_steps()
+            && self.volumes.active().next().is_none()
+            && (self.takedowns.is_empty() || self.is_stopping())
+            && self.out.has_only_scopes()
     }
 
     /// When to send [`Input::Tick`] even if nothing else has happened.
     pub(crate) fn next_deadline(&self) -> Option<Duration> {
-        self.timers.first().map(|(due, _)| *due)
+        self.out.next_deadline()
     }
 
     /// Whether the journal may be out of date, since this was last asked.
     pub(crate) fn take_changed(&mut self) -> bool {
-        self.is_ready() && std::mem::take(&mut self.has_changed)
+        self.is_ready() && (self.volumes.take_changed() | self.media.take_changed())
     }
 
     pub(crate) fn inventory(&self) -> &Inventory {
-        &self.inventory
+        self.media.inventory()
+    }
+
+    /// Whether the request holds automounting off, and for which disk if not for all.
+    pub(crate) fn hold_of(&self, request: RequestId) -> Option<Option<&str>> {
+        self.holds.of(request).map(|medium| medium.map(|medium| medium.disk.as_str()))
+    }
+
+    pub(crate) fn status(&self, caller: &Caller) -> Status {
+        let view = self.view();
+        let present = self.volumes.all().map(|volume| status::of_volume(volume, caller, &view));
+        let volumes = present.chain(self.departed.as_seen_by(caller, &view)).collect();
+        Status { daemon: self.mode.is_daemon, inhibited: self.holds.covers_everything(), volumes }
+    }
+
+    /// Call it once the machine has come to rest, with `mount_point` as the first that it asked for.
+    pub(crate) fn preview(&self, device: &Device, mount_point: Option<PathBuf>) -> Preview {
+        preview::preview(device, mount_point, &self.view())
+    }
+
+    fn view(&self) -> View<'_> {
+        let Self { policy, media, paths, volumes, takedowns, holds, .. } = self;
+        let (rules, now, is_stopping) = (&*self.rules, self.out.now(), self.is_stopping());
+        View { rules, policy, now, is_stopping, media, paths, volumes, takedowns, holds }
+    }
+
+    fn edit(&mut self, id: VolumeId, change: impl FnOnce(&mut Volume, &mut Effects<'_>)) {
+        let (is_daemon, is_stopping) = (self.mode.is_daemon, self.is_stopping());
+        let Self { out, paths, media, .. } = self;
+        self.volumes.edit(id, |volume| {
+            change(volume, &mut Effects { out, paths, media, is_daemon, is_stopping })
+        });
+    }
+
+    /// Gives the volume the rule that it would get now.
+    fn reassign(&mut self, id: VolumeId) {
+        let view = self.view();
+        if let Some(assignment) =
+            view.volumes.get(id).map(|volume| view.assign(&volume.placed(&view), volume.beneath()))
+        {
+            self.edit(id, |volume, fx| volume.reassign(assignment, fx));
+        }
     }
 
     fn settle(&mut self) {
-        while let Some((_, id)) =
-            self.timers.first().copied().filter(|(due, _)| *due <= self.now.elapsed)
-        {
-            self.timers.pop_first();
-            self.dirty.insert(id);
+        while let Some(id) = self.out.pop_due() {
+            self.volumes.wake([id]);
         }
-        loop {
-            self.dirty.append(&mut self.blocked);
-            let mut has_moved = self.advance_dirty();
-            has_moved |= self.advance_departures();
-            has_moved |= self.advance_waiters();
-            if !has_moved && self.dirty.is_empty() {
+        while self.is_ready() {
+            self.volumes.wake_blocked();
+            let has_moved =
+                self.advance_volumes() || self.advance_takedowns() || self.advance_requests();
+            if !has_moved && self.volumes.is_settled() {
                 return;
             }
         }
     }
 
-    fn advance_dirty(&mut self) -> bool {
+    fn advance_volumes(&mut self) -> bool {
         let mut has_moved = false;
-        while let Some(id) = self.dirty.pop_first() {
+        while let Some(id) = self.volumes.pop_dirty() {
             has_moved |= self.advance(id);
         }
         has_moved
     }
 
-    /// Takes the volume as far as it can go, and says whether that was anywhere.
+    /// Takes the volume as far as it can go, and says whether anything about it has changed.
     fn advance(&mut self, id: VolumeId) -> bool {
         let mut has_moved = false;
-        let progress = loop {
-            // Taken out while it is worked on, so that it and the machine can both be changed.
-            let Some(mut volume) = self.volumes.remove(&id) else { break Progress::AtRest };
-            let progress = self.next_move(&mut volume);
-            if progress == Progress::AtRest && volume.is_gone() && self.is_cleaned_up(&volume) {
-                self.retire(*volume);
+        while let Some(volume) = self.volumes.get(id) {
+            let reason = match volume.next(&self.view()) {
+                Next::Start(next) => {
+                    self.perform(id, next);
+                    has_moved = true;
+                    continue;
+                }
+                Next::Wait(reason) => Some(reason),
+                Next::Rest => None,
+            };
+            if volume.waiting() != reason.as_ref() {
+                self.edit(id, |volume, fx| volume.wait(reason.clone(), fx));
                 has_moved = true;
-            } else {
-                self.volumes.insert(id, volume);
             }
-            if progress != Progress::Moved {
-                break progress;
-            }
-            has_moved = true;
-        };
-        if progress == Progress::Blocked {
-            self.blocked.insert(id);
+            self.volumes.rest(id, reason.as_ref());
+            break;
         }
-        if progress == Progress::AtRest {
-            self.active.remove(&id);
-        } else {
-            self.active.insert(id);
-        }
-        self.has_changed |= has_moved;
         has_moved
     }
 
-    fn next_move(&mut self, volume: &mut Volume) -> Progress {
-        if volume.live.operation.is_some() {
-            return Progress::Busy;
+    fn perform(&mut self, id: VolumeId, next: Move) {
+        let (depth, retires) = (
+            if let Move::TakeDown(depth) = next { Some(depth) } else { None },
+            matches!(next, Move::Retire),
+        );
+        self.edit(id, |volume, fx| volume.perform(next, fx));
+        let Some(volume) = self.volumes.get(id) else { return };
+        if let Some(depth) = depth {
+            if let Err(error) =
+                self.take_down(By::Rule(id), &Arc::clone(volume.facts()), depth, false)
+            {
+                self.edit(id, |volume, fx| volume.on_rule_refused(error, fx));
+            }
+        } else if retires {
+            if volume.is_memorable() {
+                self.departed.remember(volume.status(&self.view()), volume.owner());
+            }
+            self.volumes.remove(id);
         }
-        if self.is_stopping {
-            return if volume.live.steps.iter().any(|step| step.is_awaited) {
-                Progress::Busy
-            } else {
-                Progress::AtRest
-            };
+    }
+
+    fn take_down(&mut self, by: By, named: &Arc<Facts>, depth: Depth, force: bool) -> Result<()> {
+        let plan = Plan::new(by, named, depth, force, &self.view())?;
+        for earlier in plan.superseded(&self.view()) {
+            self.end_takedown(earlier, Err(Error::new(ErrorKind::Busy, "--force has taken over")));
         }
-        if volume.live.must_kill_strays {
-            return self.kill_strays(volume);
+        for facts in plan.strangers(&self.view()) {
+            self.volume_for(&facts);
         }
-        if volume.is_gone() {
-            return self.clean_up(volume);
+        let (id, takedown) = (self.out.new_id(), plan.into_takedown(&self.view()));
+        for member in takedown.members() {
+            self.edit(*member, |volume, fx| volume.join_takedown(id, force, takedown.asker(), fx));
         }
-        if let Some(progress) = self.follow_mounts(volume).or_else(|| self.run_queue(volume)) {
-            return progress;
+        self.takedowns.insert(id, takedown);
+        Ok(())
+    }
+
+    fn advance_takedowns(&mut self) -> bool {
+        let mut has_moved = false;
+        for id in self.takedowns.ids() {
+            match self.takedowns.get(id).filter(|_| !self.is_stopping()).map(|takedown| {
+                takedown.next(|member| self.volumes.get(member)?.down().map(Down::progress))
+            }) {
+                None | Some(Progress::Wait) => continue,
+                Some(Progress::Pass) => self.on_task(id, Ok(())),
+                Some(Progress::Start(work)) => self.takedowns.start(id, work, &mut self.out),
+                Some(Progress::End(result)) => self.end_takedown(id, result),
+            }
+            has_moved = true;
         }
-        if volume.live.order.is_some() {
-            return self.obey(volume);
+        has_moved
+    }
+
+    fn on_task(&mut self, id: TakedownId, result: Result<()>) {
+        self.volumes.mark_changed();
+        if let Some(Task::Eject(disk)) = self.takedowns.finish_task(id, result) {
+            self.media.abandon(disk.medium());
+            self.media.forget_image(&disk.medium());
+            self.out.emit(Event::new(EventKind::Ejected, &Device::new(disk), None));
         }
-        if volume.live.rule_is_stale && volume.stage == volume::Stage::Done {
-            self.decide_again(volume);
+    }
+
+    fn end_takedown(&mut self, id: TakedownId, result: Result<()>) {
+        let Some(takedown) = self.takedowns.remove(id) else { return };
+        let end = takedown.end(&result);
+        for member in takedown.members() {
+            self.edit(*member, |volume, fx| {
+                volume.end_takedown(end, fx);
+                if matches!(end, End::Ejected | End::Unmounted)
+                    && !takedown.is_by_rule()
+                    && !volume.is_gone()
+                {
+                    fx.media.keep_hands_off(volume.facts());
+                }
+            });
         }
-        if volume.presence == Presence::Dormant { Progress::AtRest } else { self.arrive(volume) }
+        match (takedown.by(), result) {
+            (By::Request(request, _), result) => {
+                let (view, anyone) = (self.view(), Caller { uid: u32::MAX, ..Caller::default() });
+                let members = takedown.members().iter().filter_map(|id| view.volumes.get(*id));
+                let statuses =
+                    members.map(|volume| status::of_volume(volume, &anyone, &view)).collect();
+                self.answer(*request, result.map(|()| statuses));
+            }
+            (By::Rule(id), Err(error)) => {
+                self.edit(*id, |volume, fx| volume.on_rule_refused(error, fx))
+            }
+            (By::Rule(_), Ok(())) => {}
+        }
+    }
+
+    fn on_started(&mut self, work: WorkId) {
+        if let Some(Purpose::Scope(id)) = self.out.purpose_of(work) {
+            self.edit(*id, |volume, _| volume.on_step_started(work));
+        }
     }
 
     fn on_finished(&mut self, work: WorkId, outcome: Outcome) {
-        match self.work.remove(&work) {
-            Some(Purpose::Reread(disk)) => self.on_reread(&disk),
-            Some(Purpose::Step(id)) => self
-                .with_volume(id, |machine, volume| machine.on_step_finished(volume, work, outcome)),
-            Some(Purpose::Operation(id, operation)) => self.with_volume(id, |machine, volume| {
-                volume.live.operation = None;
-                match operation {
-                    Operation::Survey => machine.on_surveyed(volume, outcome.result),
-                    Operation::Check => machine.on_checked(volume, outcome.result),
-                    Operation::Mount { summary } => {
-                        machine.on_mounted(volume, &summary, outcome.result)
-                    }
-                    Operation::Unmount(path) => machine.on_unmounted(volume, &path, outcome.result),
-                    Operation::Open => machine.on_opened(volume, outcome.result),
-                    Operation::Close => machine.on_closed(volume, outcome.result),
-                    Operation::KillStrays => volume.may_have_strays = false,
-                    Operation::Rescan => {}
-                }
-            }),
-            Some(Purpose::Departure(id)) => self.on_departure_work(id, outcome.result),
-            Some(Purpose::Attach(request, image)) => {
-                self.on_attached(request, &image, outcome.result)
+        match self.out.finish(work) {
+            Some(Purpose::Scope(id)) => {
+                self.edit(id, |volume, fx| volume.on_scope(work, outcome, fx))
             }
-            Some(Purpose::Barrier(request)) => self.on_barrier(request),
+            Some(Purpose::Operation(id)) => {
+                let is_stuck = outcome.result.is_err();
+                self.edit(id, |volume, fx| volume.on_operation(outcome.result, fx));
+                // The next card need not wait for a clean-up that has failed.
+                if let Some(old) =
+                    self.volumes.get(id).filter(|volume| is_stuck && volume.is_gone())
+                {
+                    self.consider_disk(Arc::clone(old.facts()).disk_name());
+                }
+            }
+            Some(Purpose::Takedown(id)) => self.on_task(id, outcome.result.map(drop)),
+            Some(Purpose::Reread(disk)) => {
+                self.media.end_rereading(&disk);
+                self.consider_disk(&disk);
+            }
+            Some(Purpose::Attach(request, image)) => match outcome.result {
+                Ok(_) => drop(
+                    self.out
+                        .start(Purpose::Attached(request, image), Work::Rescan(Stale::default())),
+                ),
+                Err(error) => {
+                    self.media.forget_unbound_image(&image);
+                    self.answer(request, Err(error));
+                }
+            },
+            // The loop device has been seen by now, unless this is a dry run.
+            Some(Purpose::Attached(request, image)) => {
+                let names = self.media.loop_of(&image).map(|medium| medium.disk.clone());
+                self.requests.wait(request, Until::Mounted(names.into_iter().collect()));
+            }
             Some(Purpose::Nothing) | None => {}
+        }
+    }
+
+    fn on_rules(&mut self, rules: Arc<dyn RuleSet>, policy: MountPolicy) {
+        self.rules = rules;
+        self.policy = policy;
+        for id in self.volumes.all().map(Volume::id).collect::<Vec<_>>() {
+            self.edit(id, |volume, _| volume.mark_rule_stale());
+        }
+        if self.is_ready() {
+            self.consider_all();
         }
     }
 
     /// Running steps are stopped and stay in the journal as running, so that the next start reports them.
     fn on_stop(&mut self) {
-        self.is_stopping = true;
-        self.departures.clear();
-        for volume in self.volumes.values() {
-            let steps =
-                volume.live.steps.iter().filter(|step| step.is_awaited).map(|step| step.work);
-            self.out.extend(steps.chain(volume.live.operation).map(Action::Cancel));
+        if matches!(self.phase, Phase::Running) {
+            self.phase = Phase::Stopping;
+            for id in self.volumes.active().map(Volume::id).collect::<Vec<_>>() {
+                self.edit(id, Volume::cancel_work);
+            }
         }
-        self.dirty.extend(&self.active);
-    }
-
-    fn with_volume(&mut self, id: VolumeId, change: impl FnOnce(&mut Self, &mut Volume)) {
-        if let Some(mut volume) = self.volumes.remove(&id) {
-            change(self, &mut volume);
-            self.volumes.insert(id, volume);
-            self.dirty.insert(id);
-            self.has_changed = true;
-        }
-    }
-
-    fn volume(&self, id: VolumeId) -> Option<&Volume> {
-        self.volumes.get(&id).map(Box::as_ref)
-    }
-
-    fn all_volumes(&self) -> impl Iterator<Item = &Volume> {
-        self.volumes.values().map(Box::as_ref)
-    }
-
-    fn volume_named(&self, name: &str) -> Option<&Volume> {
-        self.volume(*self.by_name.get(name)?)
-    }
-
-    fn new_id(&mut self) -> u64 {
-        self.last_id += 1;
-        self.last_id
-    }
-
-    fn start(&mut self, purpose: Purpose, work: Work) -> WorkId {
-        let id = self.new_id();
-        self.work.insert(id, purpose);
-        self.out.push(Action::Start(id, Box::new(work)));
-        self.has_changed = true;
-        id
-    }
-
-    fn operate(&mut self, volume: &mut Volume, operation: Operation, work: Work) -> Progress {
-        volume.live.operation = Some(self.start(Purpose::Operation(volume.id, operation), work));
-        Progress::Busy
-    }
-
-    fn wake_at(&mut self, volume: &Volume, delay: Duration) -> Duration {
-        let due = self.now.elapsed + delay;
-        self.timers.insert((due, volume.id));
-        due
-    }
-
-    fn emit(&mut self, event: Event) {
-        self.out.push(Action::Emit(Box::new(Event { dry_run: self.mode.is_dry_run, ..event })));
-    }
-
-    fn event(kind: EventKind, volume: &Volume) -> Event {
-        Event::new(kind, &volume.device(), Some(&volume.rule_name))
-    }
-
-    /// The device with its present mounts and claims.
-    fn placed(&self, volume: &Volume) -> Device {
-        self.inventory.place(&volume.facts).with_class(volume.class)
     }
 }
 

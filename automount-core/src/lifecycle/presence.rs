@@ -1,59 +1,45 @@
-//! Devices coming, changing and going, and which rule takes each.
+//! Devices and mounts coming, changing and going, and which volumes follow from that.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::Machine;
-use super::volume::{Presence, Stage, Volume, VolumeId, idle_rule};
-use crate::device::{Class, Device, Facts, Medium};
-use crate::plan::MountPolicy;
-use crate::rules::{DEFAULT_RULE, Decision, Hook, Rule, RuleSet};
-
-/// A decision, and whether it came from the volume beneath.
-pub(super) struct Verdict {
-    pub decision: Decision,
-    pub inherits: bool,
-}
-
-fn identity(facts: &Facts) -> (Option<&str>, Option<&str>) {
-    (facts.property("ID_FS_TYPE"), facts.property("ID_FS_UUID"))
-}
-
-/// Whether the rule unlocks or assembles this device.
-pub(super) fn opens(rule: &Rule, device: &Device) -> bool {
-    (rule.unlock.is_some() && device.usage() == Some("crypto"))
-        || (rule.assemble && device.is_raid_member())
-}
-
-/// Whether the rule would ever do anything with this device.
-pub(super) fn is_relevant(rule: &Rule, device: &Device) -> bool {
-    let has_steps = |hooks: &[Hook]| hooks.iter().any(|hook| !rule.steps(*hook).is_empty());
-    let uses_filesystem = !rule.mounts.is_empty()
-        || has_steps(&[Hook::OnMount, Hook::BeforeUnmount, Hook::OnUnmount]);
-    has_steps(&[Hook::OnInsert, Hook::OnRemove])
-        || opens(rule, device)
-        || (rule.eject && (rule.mounts.is_empty() || device.is_optical()))
-        || (uses_filesystem && device.content_obstacle().is_none())
-}
+use super::media::survives;
+use super::outbox::Purpose;
+use super::preview::{is_relevant, preview};
+use super::volume::{Assignment, Reason, Volume, identity};
+use super::{Action, Machine, VolumeId, Work};
+use crate::device::{Class, Device, Facts, Medium, Surroundings};
+use crate::host::mountinfo::MountEntry;
+use crate::report::{Event, EventKind};
+use crate::text::{printable, shown};
 
 impl Machine {
     pub(super) fn on_snapshot(&mut self, snapshot: Vec<Arc<Facts>>) {
-        let (missing, mut devices) = self.inventory.compare(&snapshot);
+        let (missing, mut devices) = self.media.compare(&snapshot);
         if !missing.is_empty() {
             missing.iter().for_each(|name| self.on_removed(name));
             // They may have taken others with them.
-            (_, devices) = self.inventory.compare(&snapshot);
+            (_, devices) = self.media.compare(&snapshot);
         }
         devices.sort_by_cached_key(|facts| facts.natural_order());
         // All of them first, since what one is depends on what it is built on.
         devices.iter().for_each(|facts| self.record(facts));
-        if let Some(stored) = self.stored.take() {
-            self.restore(stored);
+        let is_first = !self.is_ready();
+        self.restore();
+        for facts in &devices {
+            self.consider(facts.kernel_name());
+            if is_first && !facts.is_unprobed && self.volumes.named(facts.kernel_name()).is_none() {
+                let device = self.inventory().place(facts);
+                if device.class() == Class::External && device.has_medium() {
+                    self.say_why_not(&device);
+                }
+            }
         }
-        devices.iter().for_each(|facts| self.consider(facts.kernel_name()));
+        self.retry_cleanups();
     }
 
     pub(super) fn on_device(&mut self, facts: Arc<Facts>) {
-        if self.is_ready() && self.inventory.facts(facts.kernel_name()) != Some(&facts) {
+        if self.is_ready() && self.inventory().facts(facts.kernel_name()) != Some(&facts) {
             self.record(&facts);
             self.consider_with_stack(facts.kernel_name());
         }
@@ -62,300 +48,228 @@ impl Machine {
     /// Enters the device in the inventory, after dealing with whatever medium it replaces.
     fn record(&mut self, facts: &Arc<Facts>) {
         let (name, disk) = (facts.kernel_name(), facts.disk_name());
-        let is_replaced = |earlier: &Arc<Facts>| earlier.medium() != facts.medium();
         // Without DISKSEQ, another filesystem under one that is mounted is all there is to tell another card by.
+        let differs = |volume: &Volume| {
+            volume.has_own_mounts() && identity(volume.facts()) != identity(facts)
+        };
         let has_other_content = facts.diskseq.is_none()
             && facts.has_content()
-            && self.volume_named(name).is_some_and(|volume| {
-                !volume.mounts.is_empty() && identity(&volume.facts) != identity(facts)
-            });
-        if has_other_content
-            || self.inventory.on_disk(disk).any(is_replaced)
-            || (facts.partition.is_none() && !facts.has_medium())
-        {
+            && self.volumes.named(name).is_some_and(differs);
+        let is_replaced =
+            self.inventory().on_disk(disk).any(|earlier| earlier.medium() != facts.medium());
+        if has_other_content || is_replaced || (facts.partition.is_none() && !facts.has_medium()) {
             self.lose_disk(disk);
         } else if !facts.has_medium() {
             self.lose_partition(name);
         }
-        if self.is_ready()
-            && self.inventory.facts(name).is_none_or(|earlier| !earlier.has_medium())
-            && facts.has_medium()
-        {
-            self.fresh.insert(name.to_owned());
+        self.media.insert(facts, self.is_ready());
+        if let Some(image) = self.media.bind_image(facts) {
+            self.out.emit(
+                Event::new(EventKind::Attached, &Device::new(facts.to_disk()), None)
+                    .saying(shown(&image)),
+            );
         }
-        if facts.is_unprobed {
-            self.unprobed.insert(name.to_owned());
-        } else {
-            self.unprobed.remove(name);
-        }
-        self.inventory.insert(Arc::clone(facts));
-        self.bind_attachment(facts);
     }
 
     pub(super) fn on_removed(&mut self, name: &str) {
-        match self
-            .inventory
-            .facts(name)
-            .map(|facts| (facts.partition.is_some(), facts.disk_name().to_owned()))
-        {
-            Some((true, disk)) if self.inventory.on_disk(&disk).count() > 1 => {
-                self.lose_partition(name)
+        match self.inventory().facts(name).cloned() {
+            Some(facts)
+                if facts.partition.is_some()
+                    && self.inventory().on_disk(facts.disk_name()).count() > 1 =>
+            {
+                self.lose_partition(name);
             }
-            Some((_, disk)) => self.lose_disk(&disk),
+            Some(facts) => self.lose_disk(facts.disk_name()),
             None => self.lose_disk(name),
         }
     }
 
-    fn forget_device(&mut self, name: &str) {
-        self.lose_what_is_above(name);
-        self.inventory.remove(name);
-        self.unprobed.remove(name);
-        self.fresh.remove(name);
-    }
-
     fn lose_disk(&mut self, disk: &str) {
-        let devices: Vec<Arc<Facts>> = self.inventory.on_disk(disk).cloned().collect();
         self.lose_volumes_on(disk);
-        for facts in devices {
-            self.forget_device(facts.kernel_name());
-            self.forget_medium(&facts.medium());
+        for facts in self.inventory().on_disk(disk).cloned().collect::<Vec<_>>() {
+            self.forget_device(&facts);
+            self.media.forget_medium(&facts.medium());
+            self.release_image(&facts.medium());
         }
     }
 
-    pub(super) fn lose_volumes_on(&mut self, disk: &str) {
-        for id in self.by_disk.get(disk).cloned().unwrap_or_default() {
-            self.with_volume(id, Self::lose);
-        }
-    }
-
-    fn forget_medium(&mut self, medium: &Medium) {
-        self.has_changed |= self.hands_off.remove(medium);
-        self.inventory.requested.remove(medium);
-        self.release_attachment(medium);
-    }
-
-    /// The partition is missing from a medium that is still there. The kernel cannot read a table again while a
-    /// partition is in use, so then it is a yank, and else it may be either.
-    pub(super) fn miss(&mut self, volume: &mut Volume) {
-        let is_opened = volume.layer.is_some() && volume.stage > Stage::Open;
-        let is_mounted = volume.made_mounts().next().is_some()
-            || (volume.is_announced && !self.foreign_mounts(volume).is_empty());
-        if is_opened || is_mounted {
-            self.lose(volume);
-        } else {
-            volume.presence = Presence::Dormant;
+    fn lose_volumes_on(&mut self, disk: &str) {
+        for id in self.volumes.on_disk(disk).map(Volume::id).collect::<Vec<_>>() {
+            self.edit(id, Volume::lose);
         }
     }
 
     fn lose_partition(&mut self, name: &str) {
-        if let Some(id) = self.by_name.get(name).copied() {
-            self.with_volume(id, Self::miss);
+        if let Some(id) = self.volumes.named(name).map(Volume::id) {
+            self.edit(id, Volume::miss);
         }
-        self.forget_device(name);
+        if let Some(facts) = self.inventory().facts(name).cloned() {
+            self.forget_device(&facts);
+        }
+    }
+
+    /// A mapping outlives the disk beneath it, as a device that fails every read.
+    fn forget_device(&mut self, facts: &Facts) {
+        let name = facts.kernel_name();
+        let is_left = |member: &str| member != name && self.media.has_medium(member);
+        let mut doomed = self.media.directly_above(facts);
+        doomed.retain(|upper| upper.disk_name() != name && !survives(upper, is_left));
+        for upper in self.media.top_down(&doomed).iter().filter(|upper| upper.partition.is_none()) {
+            self.abandon(&upper.medium());
+        }
+        self.media.remove(name);
+    }
+
+    /// Gives up a mapping, an array or a loop device that has lost what it was built on.
+    pub(super) fn abandon(&mut self, medium: &Medium) {
+        if self.media.is_present(medium) {
+            self.lose_volumes_on(&medium.disk);
+            self.media.abandon(medium.clone());
+        }
+        self.release_image(medium);
+    }
+
+    /// The loop device has gone, or lost its image; in the second case it is still there to be detached.
+    fn release_image(&mut self, medium: &Medium) {
+        if self.media.forget_image(medium) {
+            let emptied = Facts {
+                devpath: format!("/devices/virtual/block/{}", medium.disk),
+                node: format!("/dev/{}", medium.disk),
+                diskseq: Some(medium.sequence),
+                size: Some(0),
+                ..Facts::default()
+            };
+            self.out.start(Purpose::Nothing, Work::Eject(Device::new(emptied)));
+        }
     }
 
     /// What is built on a device waits for that device's decision, so it is considered along with it.
-    pub(super) fn consider_with_stack(&mut self, name: &str) {
-        let above: Vec<String> =
-            self.inventory.above(name).map(|facts| facts.kernel_name().to_owned()).collect();
+    fn consider_with_stack(&mut self, name: &str) {
+        let above: Vec<Arc<Facts>> = self.inventory().above(name).cloned().collect();
         self.consider(name);
-        above.iter().for_each(|name| self.consider(name));
+        above.iter().for_each(|upper| self.consider(upper.kernel_name()));
+    }
+
+    pub(super) fn consider_disk(&mut self, disk: &str) {
+        let devices: Vec<Arc<Facts>> = self.inventory().on_disk(disk).cloned().collect();
+        devices.iter().for_each(|facts| self.consider_with_stack(facts.kernel_name()));
     }
 
     pub(super) fn consider_all(&mut self) {
-        self.inventory.devices().iter().for_each(|device| self.consider(device.kernel_name()));
+        self.inventory().devices().iter().for_each(|device| self.consider(device.kernel_name()));
     }
 
     /// Gives the device a volume if a rule wants it, or brings its volume up to date.
-    pub(super) fn consider(&mut self, name: &str) {
-        let Some(facts) = self
-            .inventory
-            .facts(name)
-            .filter(|facts| facts.has_medium() && !facts.is_unprobed)
-            .cloned()
-        else {
-            return;
-        };
-        if let Some(id) = self.by_name.get(name).copied() {
-            return self.with_volume(id, |machine, volume| machine.update(volume, facts));
+    fn consider(&mut self, name: &str) {
+        let is_known = |facts: &&Arc<Facts>| facts.has_medium() && !facts.is_unprobed;
+        let Some(facts) = self.inventory().facts(name).filter(is_known).cloned() else { return };
+        let view = self.view();
+        let beneath = view.volumes_beneath(&facts);
+        if let Some(id) = view.volume_of(&facts).map(Volume::id) {
+            return self.edit(id, |volume, fx| volume.update(facts, beneath, fx));
         }
-        if self.is_stopping
-            || !self.is_in_scope(&facts)
-            || self.is_obscured(&facts)
-            || facts.lower.iter().any(|lower| self.unprobed.contains(lower))
+        // A mapping that has lost its disk lingers until it is closed.
+        let has_no_ground = facts.lower.iter().any(|lower| self.media.is_unprobed(lower))
+            || (!facts.lower.is_empty() && self.media.is_abandoned(&facts.medium()));
+        if view.is_stopping
+            || !self.media.is_included(&facts)
+            || view.may_be_misread(&facts)
+            || has_no_ground
         {
             return;
         }
-        // A mapping that has lost its disk lingers until it is closed.
-        if !facts.lower.is_empty() && self.hands_off.contains(&facts.medium()) {
-            return;
+        let is_fresh = self.media.take_fresh(name);
+        let (device, assignment) = self.judge(&facts);
+        if !assignment.rule().is_some_and(|rule| is_relevant(rule, &device)) {
+            return if is_fresh {
+                self.say_why_not(&device)
+            };
         }
-        let is_fresh = self.fresh.remove(name);
-        let (device, verdict) = self.judge(&facts);
-        let Some(rule) = verdict.decision.shared_rule().filter(|rule| is_relevant(rule, &device))
-        else {
-            return;
-        };
-        let is_hands_off = self.is_hands_off(&facts);
-        let id = self.adopt(&device, rule, verdict.inherits);
-        self.with_volume(id, |machine, volume| {
-            // Whether the steps of a mount that was there before us have run, nobody can say; so they do not run.
-            match machine.foreign_mounts(volume).first().filter(|_| !is_fresh) {
-                Some(path) => {
-                    (volume.is_announced, volume.mount_point, volume.owes_removal) =
-                        (true, Some(path.clone()), !is_hands_off)
-                }
-                None if is_hands_off => {}
-                None => volume.stage = Stage::Insert,
-            }
-        });
-    }
-
-    /// A volume for the device that has nothing to do yet.
-    pub(super) fn adopt(&mut self, device: &Device, rule: Arc<Rule>, inherits: bool) -> VolumeId {
-        let id = self.new_id();
-        let mut volume = Volume::new(
+        let found = self.view().foreign_mounts(&facts).into_iter().next().filter(|_| !is_fresh);
+        let id = self.adopt(&device, assignment);
+        self.edit(
             id,
-            device,
-            rule,
-            format!("{:x}-{id}", self.mode.nonce),
-            self.now.unix_seconds,
+            |volume, _| if found.is_some() { volume.take_as_found(found) } else { volume.arrive() },
         );
-        (volume.inherits, volume.beneath, volume.owner) =
-            (inherits, self.volumes_beneath(device.facts()), self.owner_under(&volume.rule));
-        self.index(&volume);
-        self.volumes.insert(id, Box::new(volume));
-        id
+        self.retry_cleanups();
     }
 
-    pub(super) fn index(&mut self, volume: &Volume) {
-        self.by_name.insert(volume.name().to_owned(), volume.id);
-        self.by_disk.entry(volume.facts.disk_name().to_owned()).or_default().insert(volume.id);
+    fn say_why_not(&mut self, device: &Device) {
+        if self.mode.is_daemon && !self.mode.is_dry_run && !device.has_partition_table() {
+            let reason = printable(preview(device, None, &self.view()).reason);
+            self.out.push(Action::Log(format!("{}: left alone: {reason}", shown(device.node()))));
+        }
+    }
+
+    /// The device as it is placed now, and the rule that it would get.
+    pub(super) fn judge(&mut self, facts: &Arc<Facts>) -> (Device, Assignment) {
+        if facts.lower.iter().filter_map(|lower| self.volumes.named(lower)).any(Volume::has_layer) {
+            self.media.mark_requested(&facts.medium());
+        }
+        let (device, view) = (self.inventory().place(facts), self.view());
+        let assignment = view.assign(&device, &view.volumes_beneath(facts));
+        (device, assignment)
+    }
+
+    fn adopt(&mut self, device: &Device, assignment: Assignment) -> VolumeId {
+        let (id, beneath) = (self.out.new_id(), self.view().volumes_beneath(device.facts()));
+        let tag = format!("{:x}-{id}", self.mode.nonce);
+        // One that waited for its key may find that someone has opened it.
+        self.volumes.wake(beneath.iter().copied());
+        self.volumes.insert(Volume::new(
+            (id, tag),
+            device,
+            assignment,
+            beneath,
+            self.out.now().unix_seconds,
+        ));
+        id
     }
 
     /// The device's volume, made for the occasion if no rule has taken it.
     pub(super) fn volume_for(&mut self, facts: &Arc<Facts>) -> VolumeId {
-        self.by_name.get(facts.kernel_name()).copied().unwrap_or_else(|| {
-            let (device, verdict) = self.judge(facts);
-            let id = self.adopt(
-                &device,
-                verdict.decision.shared_rule().unwrap_or_else(idle_rule),
-                verdict.inherits,
-            );
-            self.with_volume(id, |machine, volume| {
-                volume.mount_point = machine.foreign_mounts(volume).into_iter().next();
-                (volume.is_announced, volume.owes_removal) = (volume.mount_point.is_some(), true);
-            });
+        self.view().volume_of(facts).map(Volume::id).unwrap_or_else(|| {
+            let (device, assignment) = self.judge(facts);
+            let found = self.view().foreign_mounts(facts).into_iter().next();
+            let id = self.adopt(&device, assignment);
+            self.edit(id, |volume, _| volume.take_as_found(found));
             id
         })
     }
 
-    fn owner_under(&self, rule: &Rule) -> Option<u32> {
-        rule.mounts
-            .first()
-            .map_or(self.policy.settings.owner.as_ref(), |mount| self.policy.owner(mount))
-            .map(|owner| owner.uid)
-    }
-
-    fn update(&mut self, volume: &mut Volume, facts: Arc<Facts>) {
-        volume.presence = Presence::Here;
-        for id in self.volumes_beneath(&facts) {
-            if !volume.beneath.contains(&id) {
-                volume.beneath.push(id);
-            }
-        }
-        // What it was stays known, for the placeholders of its leaving steps.
-        if !facts.has_content() && volume.facts.has_content() {
-            return;
-        }
-        let is_reformatted = identity(&volume.facts) != identity(&facts);
-        let is_in_use = volume.live.operation.is_some()
-            || !volume.mounts.is_empty()
-            || volume.layer.is_some()
-            || volume.is_announced;
-        if is_reformatted && is_in_use {
-            return;
-        }
-        volume.facts = facts;
-        if is_reformatted && !self.is_hands_off(&volume.facts) {
-            volume.live.rule_is_stale = true;
-            volume.restart_at(volume.stage.min(Stage::Open));
+    fn retry_cleanups(&mut self) {
+        let stuck = self.volumes.gone().filter(|volume| volume.waiting() == Some(&Reason::Cleanup));
+        for id in stuck.map(Volume::id).collect::<Vec<_>>() {
+            self.edit(id, |volume, _| volume.retry_cleanup());
         }
     }
 
-    pub(super) fn judge(&mut self, facts: &Arc<Facts>) -> (Device, Verdict) {
-        let beneath: Vec<&Volume> =
-            facts.lower.iter().filter_map(|lower| self.volume_named(lower)).collect();
-        if beneath.iter().any(|lower| lower.layer.is_some()) {
-            self.inventory.requested.insert(facts.medium());
-        }
-        let device = self.inventory.place(facts);
-        let verdict = self
-            .verdict(&device, self.volumes_beneath(facts).first().and_then(|id| self.volume(*id)));
-        (device, verdict)
-    }
-
-    pub(super) fn verdict(&self, device: &Device, beneath: Option<&Volume>) -> Verdict {
-        let inherit = |lower: &Volume| Verdict {
-            decision: Decision::apply(
-                Arc::clone(&lower.rule),
-                format!("it is opened from {}", lower.facts.node),
-            )
-            .pinned(),
-            inherits: true,
-        };
-        if let Some(lower) = beneath
-            .filter(|lower| opens(&lower.rule, &lower.device()) && !device.holds_running_system())
+    pub(super) fn on_surroundings(&mut self, surroundings: Surroundings) {
+        let earlier = self.media.replace_surroundings(surroundings).mounts;
+        let view = self.view();
+        let key = |entry: &MountEntry| (entry.number, entry.path.clone());
+        let [before, after]: [HashSet<_>; 2] =
+            [&earlier[..], view.mount_table()].map(|table| table.iter().map(key).collect());
+        let added = view.mount_table().iter().filter(|entry| !before.contains(&key(entry)));
+        let removed = earlier.iter().filter(|entry| !after.contains(&key(entry)));
+        let (mut concerned, mut unmounted_by_others) = (Vec::new(), Vec::new());
+        for (entry, is_removed) in
+            added.map(|entry| (entry, false)).chain(removed.map(|entry| (entry, true)))
         {
-            return inherit(lower);
-        }
-        let mut decision = crate::rules::decide(&*self.rules, device);
-        if decision.rule().is_some() && !decision.is_pinned && device.class() != Class::External {
-            decision = Decision::leave(format!(
-                "it is a {} device, which only a pinned decision reaches",
-                device.class()
-            ));
-        }
-        if decision.rule().is_some_and(|rule| rule.name == DEFAULT_RULE) {
-            let was_opened_by_hand = |lower: &&Volume| lower.layer.is_some();
-            let is_ignored = |name: &str| {
-                self.inventory
-                    .device(name)
-                    .is_some_and(|lower| self.rules.decide(&lower).is_ignored)
-            };
-            match beneath.filter(was_opened_by_hand) {
-                Some(lower) if lower.rule_name != DEFAULT_RULE && !lower.rule.mounts.is_empty() => {
-                    return inherit(lower);
-                }
-                None if device.backing_devices().any(is_ignored) => {
-                    decision = Decision::leave("what it is built on is ignored")
-                }
-                _ => {}
+            let holder = view.paths.holder(&entry.path);
+            concerned.extend(holder);
+            let Some(facts) = view.inventory().mounted_device(entry) else { continue };
+            let volume = view.volume_of(facts);
+            concerned.extend(volume.into_iter().chain(view.fellows(facts)).map(Volume::id));
+            let is_ours = holder.is_some() || volume.is_some_and(Volume::has_operation);
+            if is_removed && !is_ours && view.inventory().mount_points(facts).next().is_none() {
+                unmounted_by_others.push(Arc::clone(facts));
             }
         }
-        Verdict { decision, inherits: false }
-    }
-
-    /// Gives the volume the rule that it would get now. Nothing that has run is run again.
-    pub(super) fn decide_again(&mut self, volume: &mut Volume) {
-        let verdict = self
-            .verdict(&self.placed(volume), volume.beneath.iter().find_map(|id| self.volume(*id)));
-        let rule = verdict.decision.shared_rule().unwrap_or_else(idle_rule);
-        if rule.name != volume.rule_name {
-            volume.queue.clear();
-        }
-        (volume.rule_name, volume.inherits, volume.owner) =
-            (rule.name.clone(), verdict.inherits, self.owner_under(&rule));
-        (volume.rule, volume.live.rule_is_stale, self.has_changed) = (rule, false, true);
-    }
-
-    pub(super) fn on_rules(&mut self, rules: Arc<dyn RuleSet>, policy: MountPolicy) {
-        (self.rules, self.policy) = (rules, policy);
-        for volume in self.volumes.values_mut() {
-            volume.live.rule_is_stale = true;
-        }
-        if self.is_ready() {
-            self.consider_all();
+        self.volumes.wake(concerned);
+        unmounted_by_others.iter().for_each(|facts| self.media.keep_hands_off(facts));
+        if before != after {
+            self.retry_cleanups();
         }
     }
 }

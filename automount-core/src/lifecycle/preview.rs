@@ -1,16 +1,16 @@
-//! What the machine has decided for a device, for `explain`.
+//! What the machine has decided for a device, for `explain` and for the log.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::Machine;
-use super::presence::{is_relevant, opens};
-use super::volume::Volume;
+use super::volume::View;
+use super::volume::{opens, plan_step};
 use crate::device::Device;
 use crate::plan::PlannedStep;
 use crate::rules::{DEFAULT_RULE, Hook, Rule};
 use crate::template::Values;
 
+#[derive(Default)]
 pub(crate) struct Preview {
     /// `None` for a device that is left alone.
     pub rule: Option<Arc<Rule>>,
@@ -21,74 +21,56 @@ pub(crate) struct Preview {
     pub steps: Vec<(Hook, Vec<PlannedStep>)>,
 }
 
-impl Machine {
-    /// Call it once the machine has come to rest, with `mount_point` as the first that it asked for.
-    pub(crate) fn preview(&self, device: &Device, mount_point: Option<PathBuf>) -> Preview {
-        let mut preview = Preview {
-            rule: None,
-            reason: "it has no medium".into(),
-            is_opened: false,
-            error: None,
-            steps: Vec::new(),
-        };
-        if !device.has_medium() {
-            return preview;
-        }
-        let verdict = self.verdict(
-            device,
-            self.volumes_beneath(device.facts()).first().and_then(|id| self.volume(*id)),
-        );
-        preview.reason = verdict.decision.reason().to_owned();
-        let Some(rule) = verdict.decision.shared_rule() else { return preview };
-        preview.is_opened = opens(&rule, device);
-        let obstacle = device.obstacle().filter(|_| !preview.is_opened && !rule.mounts.is_empty());
-        let has_steps = rule.all_steps().next().is_some();
-        if rule.name == DEFAULT_RULE
-            && (!is_relevant(&rule, device) || (obstacle.is_some() && !has_steps))
-        {
-            preview.reason = obstacle.map_or_else(
-                || "no rule matches, and the default does nothing with it".into(),
-                |obstacle| obstacle.to_string(),
-            );
-            return preview;
-        }
-        if let Some(obstacle) = obstacle {
-            preview.reason = format!("{}; it is not mounted, because {obstacle}", preview.reason);
-        }
-        preview.error = self
-            .volume_named(device.kernel_name())
-            .filter(|volume| volume.mount_point.is_none())
-            .and_then(|volume| volume.error.clone());
-        let inner_path = || {
-            Some(
-                self.policy
-                    .target(
-                        rule.mounts.first().filter(|_| preview.is_opened)?,
-                        &Values::new(device, &rule.name),
-                    )
-                    .ok()?
-                    .path,
-            )
-        };
-        let mut volume = Volume::new(0, device, Arc::clone(&rule), String::new(), 0);
-        volume.mount_point =
-            mount_point.or_else(|| device.mount_points().first().cloned()).or_else(inner_path);
-        (volume.is_announced, volume.error) =
-            (volume.mount_point.is_some(), Some("(the error)".into()));
-        let can_be_mounted = preview.is_opened || device.content_obstacle().is_none();
-        let can_fire = |hook: &Hook| match hook {
-            Hook::OnInsert | Hook::OnRemove => !verdict.inherits,
-            Hook::OnError => true,
-            _ => can_be_mounted,
-        };
-        let hooks =
-            Hook::ALL.into_iter().filter(can_fire).filter(|hook| !rule.steps(*hook).is_empty());
-        preview.steps = hooks
-            .map(|hook| {
-                (hook, rule.steps(hook).iter().map(|step| volume.plan(step, hook)).collect())
-            })
-            .collect();
-        preview.rule = Some(rule);
-        preview
+/// Whether the rule would ever do anything with this device.
+pub(super) fn is_relevant(rule: &Rule, device: &Device) -> bool {
+    let has_steps = |hooks: &[Hook]| hooks.iter().any(|hook| !rule.steps(*hook).is_empty());
+    let uses_filesystem = !rule.mounts.is_empty()
+        || has_steps(&[Hook::OnMount, Hook::BeforeUnmount, Hook::OnUnmount]);
+    has_steps(&[Hook::OnInsert, Hook::OnRemove])
+        || opens(rule, device)
+        || (rule.eject && (rule.mounts.is_empty() || device.is_optical()))
+        || (uses_filesystem && device.content_obstacle().is_none())
+}
+
+pub(super) fn preview(device: &Device, mount_point: Option<PathBuf>, view: &View<'_>) -> Preview {
+    let left_alone = |reason: String| Preview { reason, ..Preview::default() };
+    if !device.has_medium() {
+        return left_alone("it has no medium".into());
     }
+    let (decision, inherits) = view.decide(device, &view.volumes_beneath(device.facts()));
+    let Some(rule) = decision.shared_rule() else { return left_alone(decision.reason().into()) };
+    let is_opened = opens(&rule, device);
+    let obstacle = device.obstacle().filter(|_| !is_opened && !rule.mounts.is_empty());
+    let has_steps = rule.all_steps().next().is_some();
+    if rule.name == DEFAULT_RULE
+        && (!is_relevant(&rule, device) || (obstacle.is_some() && !has_steps))
+    {
+        let idle = || "no rule matches, and the default does nothing with it".into();
+        return left_alone(obstacle.map_or_else(idle, |obstacle| obstacle.to_string()));
+    }
+    let but = obstacle.map(|obstacle| format!("; it is not mounted, because {obstacle}"));
+    let unmounted = view.volume_of(device.facts()).filter(|volume| !volume.has_ever_been_mounted());
+    let error = unmounted
+        .and_then(|volume| volume.error().map(Into::into).or_else(|| volume.obstruction()));
+    let inner_path = || {
+        let mount = rule.mounts.first().filter(|_| is_opened)?;
+        Some(view.policy.target(mount, &Values::new(device, &rule.name)).ok()?.path)
+    };
+    let mount_point =
+        mount_point.or_else(|| device.mount_points().first().cloned()).or_else(inner_path);
+    let can_fire = |hook: &Hook| match hook {
+        Hook::OnInsert | Hook::OnRemove => !inherits,
+        Hook::OnError => true,
+        _ => is_opened || device.content_obstacle().is_none(),
+    };
+    let planned = |hook: Hook| {
+        let plan = |step| {
+            plan_step(step, hook, device, &rule, mount_point.as_deref(), Some("(the error)"))
+        };
+        (hook, rule.steps(hook).iter().map(plan).collect())
+    };
+    let hooks = Hook::ALL.into_iter().filter(can_fire).filter(|hook| !rule.steps(*hook).is_empty());
+    let steps = hooks.map(planned).collect();
+    let reason = decision.reason().to_owned() + &but.unwrap_or_default();
+    Preview { rule: Some(rule), reason, is_opened, error, steps }
 }

@@ -71,6 +71,9 @@ pub struct VolumeStatus {
     /// Where it is mounted.
     #[serde(with = "byte_paths")]
     pub mount_points: Vec<PathBuf>,
+    /// Whether the kernel has the first of those read-only.
+    #[serde(default)]
+    pub read_only: bool,
     /// The latest failure.
     pub error: Option<String>,
     /// What it waits for, why it is not mounted or is read-only, or that it was yanked.
@@ -123,6 +126,10 @@ pub struct StepStatus {
 }
 
 impl StepStatus {
+    pub(crate) fn new(hook: Hook, number: usize, result: StepResult) -> Self {
+        Self { hook, number, result, duration_ms: 0, output: Vec::new() }
+    }
+
     /// The result and duration in words, such as `ok after 2s 150ms`.
     pub fn summary(&self) -> String {
         let rounded = if self.duration_ms < 60_000 {

@@ -165,7 +165,7 @@ proptest! {
         let mut story = Story::default();
         happenings.into_iter().for_each(|happening| story.tell(&mut world, happening));
         world.run_until("\0");
-        prop_assert!(world.machine.departures.is_empty() || world.machine.next_deadline().is_some(), "a departure is stuck");
+        prop_assert!(world.machine.takedowns.is_empty() || world.machine.next_deadline().is_some(), "a departure is stuck");
         DISKS.into_iter().for_each(|disk| world.yank(disk));
         world.run_until("\0");
         world.pass_time(100);
@@ -173,7 +173,7 @@ proptest! {
 
         prop_assert!(world.mounts.keys().all(|path| path.starts_with("/mnt")), "mounts are left: {:?}", world.mounts.keys());
         prop_assert!(world.directories.is_empty() && world.mappings.is_empty(), "left: {:?} {:?}", world.directories, world.mappings.keys());
-        prop_assert!(world.machine.volumes.is_empty() && world.machine.taken.is_empty() && world.machine.is_idle(), "the journal still holds {}, after {log:?}", world.journal);
+        prop_assert!(world.machine.volumes.all().next().is_none() && world.machine.paths.is_empty() && world.machine.is_idle(), "the journal still holds {}, after {log:?}", world.journal);
         let count = |line: &str| log.iter().filter(|other| *other == line).count();
         for line in &log {
             let (step, uuid) = line.split_once(' ').unwrap();

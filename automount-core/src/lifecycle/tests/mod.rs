@@ -1,4 +1,4 @@
-//! The lifecycle's promises, one story each; `any_order` holds them for every story.
+//! The lifecycle's promises, one story each; `model` holds them for every order of events.
 
 mod any_order;
 mod world;

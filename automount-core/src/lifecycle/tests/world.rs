@@ -7,36 +7,80 @@ use std::time::Duration;
 
 use crate::device::{Facts, Surroundings};
 use crate::host::mountinfo::MountEntry;
+use crate::journal::Stored;
 use crate::lifecycle::{
-    Action, Caller, Command, Done, Input, Machine, Mode, Now, Stored, Work, WorkId,
+    Action, Caller, Command, Done, Input, Machine, Mode, Now, Outcome, Work, WorkId,
 };
-use crate::plan::{Errand, MountPolicy};
+use crate::plan::{Errand, Job, MountPolicy};
 use crate::{
     Config, Device, DeviceBuilder, Error, ErrorKind, MountRequest, Mounted, Result, RuleSet,
 };
 
+#[derive(Clone)]
 pub struct World {
     pub machine: Machine,
-    config: Config,
+    config: Arc<Config>,
     pub devices: BTreeMap<String, Arc<Facts>>,
     pub mounts: BTreeMap<PathBuf, Arc<Facts>>,
     pub directories: BTreeSet<PathBuf>,
     /// The name of each mapping, with the device beneath and the cleartext one.
     pub mappings: BTreeMap<String, (Arc<Facts>, String)>,
     pub pending: Vec<(WorkId, Work)>,
-    killed: BTreeSet<WorkId>,
+    pub killed: BTreeSet<WorkId>,
+    /// The steps that have processes, by the tag and number of their scope.
+    pub alive: BTreeMap<(String, u32), Job>,
+    /// The step that has asked for its own volume to be taken down, and so stays.
+    pub asker: Option<(String, u32)>,
+    /// Every action since someone last took them.
+    pub actions: Vec<Action>,
     /// One line for each action that was started.
     pub log: Vec<String>,
     pub replies: Vec<Result<()>>,
     pub journal: String,
-    counter: u64,
+    pub counter: u64,
     now: Now,
+    starts: u64,
+    has_refused: bool,
+}
+
+/// How a piece of work ends.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Ending {
+    Success,
+    Failure,
+    /// A step succeeds, and leaves a process in the background.
+    Leftover,
+}
+
+pub fn job_of(work: &Work) -> Option<&Job> {
+    match work {
+        Work::Step { planned, .. } => match &planned.errand {
+            Ok(Errand::Run(job)) => Some(job),
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
+pub fn scope_of(job: &Job) -> (String, u32) {
+    job.scope.as_ref().map(|scope| (scope.tag.clone(), scope.number)).unwrap()
+}
+
+pub fn takes_down(work: &Work) -> bool {
+    matches!(
+        work,
+        Work::CheckUnused(_)
+            | Work::Unmount(_)
+            | Work::Lock { .. }
+            | Work::StopArray(_)
+            | Work::Eject(_)
+    )
 }
 
 /// The one drive whose medium is removable.
 pub const READER: &str = "sdd";
 
-fn describe(work: &Work) -> Option<String> {
+pub fn describe(work: &Work) -> Option<String> {
     Some(match work {
         Work::Step { planned, .. } => match &planned.errand {
             Ok(Errand::Run(job)) => job.line(),
@@ -62,9 +106,9 @@ fn describe(work: &Work) -> Option<String> {
 
 impl World {
     pub fn new(config: &str) -> Self {
-        let config = Config::parse(config).unwrap();
+        let config = Arc::new(Config::parse(config).unwrap());
         let mut world = Self {
-            machine: Self::machine(&config, Stored::default()),
+            machine: Self::machine(&config, Stored::default(), 0),
             config,
             devices: BTreeMap::new(),
             mounts: BTreeMap::new(),
@@ -72,21 +116,26 @@ impl World {
             mappings: BTreeMap::new(),
             pending: Vec::new(),
             killed: BTreeSet::new(),
+            alive: BTreeMap::new(),
+            asker: None,
+            actions: Vec::new(),
             log: Vec::new(),
             replies: Vec::new(),
             journal: String::new(),
             counter: 0,
             now: Now::default(),
+            starts: 0,
+            has_refused: false,
         };
         world.snapshot();
         world
     }
 
-    fn machine(config: &Config, stored: Stored) -> Machine {
+    fn machine(config: &Arc<Config>, stored: Stored, nonce: u64) -> Machine {
         Machine::new(
-            Arc::new(config.clone()),
+            Arc::<Config>::clone(config),
             MountPolicy { settings: config.settings(), plugdev: None },
-            Mode { is_daemon: true, ..Mode::default() },
+            Mode { is_daemon: true, nonce, ..Mode::default() },
             stored,
         )
     }
@@ -98,27 +147,31 @@ impl World {
             .collect();
         if self.machine.take_changed() {
             self.journal = format!(
-                r#"{{"version":1,"boot_id":"b","state":{}}}"#,
-                serde_json::to_string(&self.machine.to_store()).unwrap()
+                r#"{{"version":2,"boot_id":"b","state":{}}}"#,
+                serde_json::to_string(&self.machine.store()).unwrap()
             );
         }
+        self.actions.extend(actions.iter().cloned());
         for action in actions {
             match action {
                 Action::Start(id, work) => {
                     self.check(&work);
                     self.log.extend(describe(&work));
+                    self.alive.extend(job_of(&work).map(|job| (scope_of(job), job.clone())));
                     self.pending.push((id, *work));
                 }
                 Action::Kill(id) | Action::Cancel(id) => self.killed.extend([id]),
                 Action::Reply(_, result) => self.replies.push(result.map(drop)),
-                Action::Emit(_) => {}
+                Action::Emit(_) | Action::Log(_) => {}
             }
         }
     }
 
     fn check(&self, work: &Work) {
         let works_on = |path: &PathBuf| {
-            self.pending.iter().any(|(_, other)| matches!(other, Work::Step { needs_mount: Some((_, used)), .. } if used == path))
+            let has_asked =
+                |other: &Work| job_of(other).is_some_and(|job| self.asker == Some(scope_of(job)));
+            self.pending.iter().any(|(_, other)| matches!(other, Work::Step { needs_mount: Some((_, used)), .. } if used == path && !has_asked(other)))
         };
         match work {
             Work::Mount(request) => assert!(
@@ -132,10 +185,12 @@ impl World {
             Work::Unmount(request) if self.mounts.contains_key(&request.path) => {
                 assert!(!works_on(&request.path), "steps are dead before their volume is detached")
             }
-            Work::Lock { name, is_gone: true, .. } => {
+            // A mount that would not go is no reason to keep the key in memory.
+            Work::Lock { name, is_gone: true, .. } if !self.has_refused => {
                 let cleartext = self.mappings.get(name).map(|(_, cleartext)| cleartext.as_str());
                 assert!(
-                    !self.mounts.values().any(|mounted| Some(mounted.kernel_name()) == cleartext),
+                    !self.mounts.iter().any(|(path, mounted)| path.starts_with("/media")
+                        && Some(mounted.kernel_name()) == cleartext),
                     "a mapping goes after the mount on it"
                 );
             }
@@ -226,10 +281,38 @@ impl World {
             .iter()
             .fold(builder, |builder, (key, value)| builder.property(key, value))
             .build();
-        Facts {
+        let mut facts = Facts {
             lower: lower.iter().map(|name| (*name).to_owned()).collect(),
             ..Facts::clone(device.facts())
+        };
+        if let Some(visit) = self.devices.get(lower[0]).and_then(|lower| lower.property("VISIT")) {
+            facts.set("VISIT", visit);
+            facts.set("ID_FS_UUID", "inside");
         }
+        facts
+    }
+
+    pub fn open(&mut self, container: &Arc<Facts>, name: &str) {
+        let properties = [("DM_UUID", "CRYPT-LUKS2-x"), ("DM_NAME", name)];
+        let cleartext = self.built_on("dm-", &[container.kernel_name()], &properties);
+        let mapping = (Arc::clone(container), cleartext.kernel_name().to_owned());
+        assert!(self.mappings.insert(name.into(), mapping).is_none(), "nothing is unlocked twice");
+        self.devices.insert(cleartext.kernel_name().to_owned(), Arc::new(cleartext));
+    }
+
+    pub fn array(&self) -> Option<&Arc<Facts>> {
+        self.devices.values().find(|facts| facts.property("MD_LEVEL").is_some())
+    }
+
+    /// Whether the device is there, with enough of what it is built on.
+    pub fn has_ground(&self, facts: &Facts) -> bool {
+        self.devices.get(facts.kernel_name()).is_some_and(|now| now.diskseq == facts.diskseq)
+            && (facts.lower.is_empty()
+                || facts.lower.iter().any(|lower| self.devices.contains_key(lower)))
+    }
+
+    fn is_mounted(&self, name: &str) -> bool {
+        self.mounts.values().any(|mounted| mounted.kernel_name() == name)
     }
 
     fn is_present(&self, device: &Device) -> bool {
@@ -272,22 +355,42 @@ impl World {
                     !request.directories.contains(directory) || self.mounts.contains_key(directory)
                 });
             }
-            Work::Unlock { device, name, .. } => {
-                let cleartext = self.built_on(
-                    "dm-",
-                    &[device.kernel_name()],
-                    &[("DM_UUID", "CRYPT-LUKS2-x"), ("DM_NAME", name)],
+            Work::Unlock { device, .. } | Work::TestKey(device, _)
+                if device.property("FORGED").is_some() =>
+            {
+                return Err(Error::failed("wrong key"));
+            }
+            Work::Unlock { device, .. }
+                if self.mappings.values().any(|(lower, _)| lower == device.facts()) =>
+            {
+                return Err(Error::failed("in use"));
+            }
+            Work::Unlock { device, name, .. } => self.open(device.facts(), name),
+            // The stories start their arrays themselves.
+            Work::Assemble(members)
+                if members[0].property("VISIT").is_some() && self.array().is_none() =>
+            {
+                if members.iter().filter(|member| self.is_present(member)).count() < 2 {
+                    return Err(Error::new(ErrorKind::Incomplete, "members are missing"));
+                }
+                let array = self.built_on(
+                    "md",
+                    &["sdb1", "sdc1"],
+                    &[("MD_LEVEL", "raid1"), ("MD_DEVICES", "2")],
                 );
-                assert!(
-                    self.mappings
-                        .insert(
-                            name.clone(),
-                            (Arc::clone(device.facts()), cleartext.kernel_name().to_owned())
-                        )
-                        .is_none(),
-                    "nothing is unlocked twice"
-                );
-                self.devices.insert(cleartext.kernel_name().to_owned(), Arc::new(cleartext));
+                self.devices.insert(array.kernel_name().to_owned(), Arc::new(array));
+            }
+            Work::StopArray(_) => match self.array().map(|array| array.kernel_name().to_owned()) {
+                Some(array) if self.is_mounted(&array) => {
+                    return Err(Error::new(ErrorKind::Busy, "in use"));
+                }
+                Some(array) => drop(self.devices.remove(&array)),
+                None => {}
+            },
+            Work::Watch(scope) => {
+                self.alive.retain(|(tag, number), _| {
+                    *tag != scope.tag || ![0, *number].contains(&scope.number)
+                });
             }
             Work::Lock { name, .. } => {
                 if self.mappings.get(name).is_some_and(|(_, cleartext)| {
@@ -316,26 +419,39 @@ impl World {
         Ok(Done::Plainly)
     }
 
-    /// Finishes one piece of pending work. Taking things down cannot be made to fail, so that the end is clean.
+    /// Finishes one piece of pending work. Taking things down is not made to fail, so that the end is clean.
     pub fn finish(&mut self, index: usize, succeeds: bool) {
+        let fails = !succeeds && !takes_down(&self.pending[index].1);
+        self.end(index, if fails { Ending::Failure } else { Ending::Success });
+    }
+
+    pub fn end(&mut self, index: usize, ending: Ending) {
         let (id, work) = self.pending.remove(index);
         let result = match &work {
             Work::Step { .. } if self.killed.contains(&id) => {
                 Err(Error::new(ErrorKind::Cancelled, "killed"))
             }
             Work::Step { .. } | Work::Mount(_) | Work::Unlock { .. } | Work::Check(_)
-                if !succeeds =>
+                if ending == Ending::Failure =>
             {
                 Err(Error::failed("told to fail"))
             }
+            _ if ending == Ending::Failure && takes_down(&work) => {
+                self.has_refused = true;
+                Err(Error::new(ErrorKind::Busy, "told to refuse"))
+            }
             _ => self.take_effect(&work),
         };
-        if matches!(work, Work::Rescan(_) | Work::Lock { .. }) {
+        let left_running = ending == Ending::Leftover && result.is_ok();
+        if let Some(job) = job_of(&work).filter(|_| !left_running) {
+            self.alive.remove(&scope_of(job));
+        }
+        if matches!(work, Work::Rescan(_) | Work::Lock { .. } | Work::StopArray(_)) {
             self.snapshot()
         } else {
             self.show_mounts()
         }
-        self.input(Input::Finished(id, result.into()));
+        self.input(Input::Finished(id, Outcome { left_running, ..result.into() }));
     }
 
     /// Finishes all work in order, up to the first whose line starts with `stop`.
@@ -370,21 +486,31 @@ impl World {
 
     /// Kills the machine, with its pending work done or not, and starts another from the journal after `meanwhile`.
     pub fn crash(&mut self, work_lands: bool, meanwhile: impl FnOnce(&mut Self)) {
-        for (_, work) in std::mem::take(&mut self.pending).into_iter().filter(|_| work_lands) {
-            let _ = self.take_effect(&work);
+        self.crash_with(|_| work_lands, meanwhile);
+    }
+
+    /// `lands` is asked about the index of each piece of work. A step that lands has started, and outlives the machine.
+    pub fn crash_with(&mut self, lands: impl Fn(usize) -> bool, meanwhile: impl FnOnce(&mut Self)) {
+        for (index, (_, work)) in std::mem::take(&mut self.pending).into_iter().enumerate() {
+            match job_of(&work) {
+                Some(job) if !lands(index) => drop(self.alive.remove(&scope_of(job))),
+                None if lands(index) && !matches!(work, Work::Watch(_)) => {
+                    drop(self.take_effect(&work))
+                }
+                _ => {}
+            }
         }
         self.killed.clear();
-        self.machine = Self::machine(
-            &self.config,
-            crate::journal::parse(self.journal.as_bytes(), "b").unwrap(),
-        );
+        self.starts += 1;
+        let stored = crate::journal::parse(self.journal.as_bytes(), "b").unwrap();
+        self.machine = Self::machine(&self.config, stored, self.starts);
         meanwhile(self);
         self.snapshot();
     }
 
     pub fn reload(&mut self) {
         self.input(Input::Rules(
-            Arc::new(self.config.clone()),
+            Arc::<Config>::clone(&self.config),
             MountPolicy { settings: self.config.settings(), plugdev: None },
         ));
     }

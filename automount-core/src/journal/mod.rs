@@ -1,19 +1,27 @@
 //! The state directory: its lock, and the journal in it.
 
+mod inhibit;
+mod v1;
+pub(crate) mod v2;
+
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{ErrorKind as IoKind, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::inhibit::InhibitLock;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::{accounts, files};
-use crate::lifecycle::Stored;
 use crate::report::Status;
 use crate::text::shown;
 
-const VERSION: u32 = 1;
+/// The format that this release writes.
+pub(crate) type Stored = v2::State;
+
+const VERSION: u32 = 2;
 const FILE: &str = "journal.json";
 /// What anyone may know, left for when nothing is running to ask.
 const PUBLIC_FILE: &str = "status.json";
@@ -103,6 +111,11 @@ impl Journal {
         })
     }
 
+    /// The lock of any `inhibit` that an earlier process granted and that still runs.
+    pub(crate) fn earlier_inhibit(&self) -> Option<InhibitLock> {
+        InhibitLock::find(&self.directory)
+    }
+
     /// A damaged journal is set aside. One from a later release is an error, since going on would overwrite it.
     pub(crate) fn load(&self) -> Result<Stored> {
         match read(&self.directory) {
@@ -124,7 +137,7 @@ impl Journal {
     }
 
     /// A failure is logged and the work goes on from memory: a full disk must not keep a yanked drive from being cleaned up.
-    pub(crate) fn save(&mut self, state: &impl Serialize) {
+    pub(crate) fn save(&mut self, state: &Stored) {
         let mut bytes = Vec::with_capacity(self.last_written.len() + 4096);
         let encoded = serde_json::to_writer(
             &mut bytes,
@@ -185,14 +198,9 @@ impl Journal {
     }
 }
 
-/// How things were left: from the journal for its owner, and without the steps for anyone else.
-pub(crate) fn last_status(directory: &Path) -> Result<Status> {
-    read(directory).map(|stored| stored.status()).or_else(|error| {
-        let public = fs::read(directory.join(PUBLIC_FILE))
-            .ok()
-            .filter(|_| error.kind() == ErrorKind::Denied);
-        public.and_then(|bytes| serde_json::from_slice(&bytes).ok()).ok_or(error)
-    })
+/// What [`Journal::publish`] left for those who may not read the journal.
+pub(crate) fn published(directory: &Path) -> Option<Status> {
+    serde_json::from_slice(&fs::read(directory.join(PUBLIC_FILE)).ok()?).ok()
 }
 
 /// Reads the journal without taking the lock or changing anything. [`ErrorKind::Invalid`] means damaged.
@@ -228,9 +236,16 @@ pub(crate) fn parse(bytes: &[u8], boot_id: &str) -> Result<Stored> {
         )
         .with_cure("run that release, or eject everything and remove the file"));
     }
-    let envelope: Envelope<Stored> = serde_json::from_slice(bytes).map_err(Error::invalid)?;
-    if !envelope.state.is_sound() {
+    let (written_in, state): (String, Stored) =
+        if version < VERSION { open::<v1::State>(bytes)? } else { open::<Stored>(bytes)? };
+    if !state.is_sound() {
         return Err(Error::invalid("its entries make no sense"));
     }
-    Ok(if envelope.boot_id == boot_id { envelope.state } else { envelope.state.after_reboot() })
+    Ok(if written_in == boot_id { state } else { state.after_reboot() })
+}
+
+/// The boot id, and the state in today's format.
+fn open<State: DeserializeOwned + Into<Stored>>(bytes: &[u8]) -> Result<(String, Stored)> {
+    let envelope: Envelope<State> = serde_json::from_slice(bytes).map_err(Error::invalid)?;
+    Ok((envelope.boot_id, envelope.state.into()))
 }

@@ -1,0 +1,131 @@
+//! What the machine has asked of the outside: actions to hand over, work under way, and timers.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{Action, Now, RequestId, TakedownId, VolumeId, Work, WorkId};
+use crate::error::Error;
+use crate::report::Event;
+
+/// What a piece of work is for.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Purpose {
+    Scope(VolumeId),
+    Operation(VolumeId),
+    Takedown(TakedownId),
+    Attach(RequestId, PathBuf),
+    /// A look at the devices, after which the image that the request has attached is known.
+    Attached(RequestId, PathBuf),
+    /// A new look at the disk of this name, now that its last medium is unmounted.
+    Reread(String),
+    Nothing,
+}
+
+/// How work is stopped.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Signal {
+    Terminate,
+    Kill,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Outbox {
+    now: Now,
+    is_dry_run: bool,
+    last_id: u64,
+    actions: Vec<Action>,
+    work: HashMap<WorkId, Purpose>,
+    timers: BTreeSet<(Duration, VolumeId)>,
+    /// Failures that a request may yet ask about, with the kernel name of the device.
+    failures: Vec<(String, Error)>,
+}
+
+impl Outbox {
+    pub(super) fn new(is_dry_run: bool, last_id: u64) -> Self {
+        Self { is_dry_run, last_id, ..Self::default() }
+    }
+
+    pub(super) fn set_time(&mut self, now: Now) {
+        self.now = now;
+    }
+
+    pub(super) fn now(&self) -> Now {
+        self.now
+    }
+
+    pub(super) fn is_dry_run(&self) -> bool {
+        self.is_dry_run
+    }
+
+    pub(super) fn new_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    pub(super) fn push(&mut self, action: Action) {
+        self.actions.push(action);
+    }
+
+    pub(super) fn emit(&mut self, event: Event) {
+        self.push(Action::Emit(Box::new(Event { dry_run: self.is_dry_run, ..event })));
+    }
+
+    pub(super) fn take_actions(&mut self) -> Vec<Action> {
+        std::mem::take(&mut self.actions)
+    }
+
+    pub(super) fn start(&mut self, purpose: Purpose, work: Work) -> WorkId {
+        let id = self.new_id();
+        self.work.insert(id, purpose);
+        self.push(Action::Start(id, Box::new(work)));
+        id
+    }
+
+    pub(super) fn stop(&mut self, work: WorkId, signal: Signal) {
+        self.push(match signal {
+            Signal::Terminate => Action::Cancel(work),
+            Signal::Kill => Action::Kill(work),
+        });
+    }
+
+    pub(super) fn purpose_of(&self, work: WorkId) -> Option<&Purpose> {
+        self.work.get(&work)
+    }
+
+    pub(super) fn finish(&mut self, work: WorkId) -> Option<Purpose> {
+        self.work.remove(&work)
+    }
+
+    pub(super) fn has_only_scopes(&self) -> bool {
+        self.work.values().all(|purpose| matches!(purpose, Purpose::Scope(_)))
+    }
+
+    /// Returns when that will be.
+    pub(super) fn wake_after(&mut self, delay: Duration, volume: VolumeId) -> Duration {
+        let due = self.now.elapsed + delay;
+        self.timers.insert((due, volume));
+        due
+    }
+
+    pub(super) fn next_deadline(&self) -> Option<Duration> {
+        self.timers.first().map(|(due, _)| *due)
+    }
+
+    pub(super) fn pop_due(&mut self) -> Option<VolumeId> {
+        self.next_deadline().filter(|due| *due <= self.now.elapsed)?;
+        self.timers.pop_first().map(|(_, volume)| volume)
+    }
+
+    pub(super) fn note_failure(&mut self, name: &str, error: Error) {
+        self.failures.push((name.to_owned(), error));
+    }
+
+    pub(super) fn failures(&self) -> &[(String, Error)] {
+        &self.failures
+    }
+
+    pub(super) fn forget_failures(&mut self) {
+        self.failures.clear();
+    }
+}

@@ -1,0 +1,82 @@
+//! What a volume can wait for. `status` prints these words.
+
+use std::path::PathBuf;
+
+use crate::lifecycle::VolumeId;
+use crate::text::shown;
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub(in crate::lifecycle) enum Reason {
+    #[error("its own work is under way")]
+    Work,
+    #[error("{0} has yet to end")]
+    Step(String),
+    #[error("the last visit of this volume, or to its mount point, has yet to end")]
+    LastVisit(VolumeId),
+    #[error("another volume of this drive is still at work")]
+    Sibling(VolumeId),
+    #[error("the drive is being unmounted")]
+    Takedown,
+    #[error("the drive has yet to be read")]
+    Probe,
+    #[error("automounting is held off, or another program has locked the disk")]
+    Held,
+    #[error("no command has named it")]
+    NotNamed,
+    #[error("it is locked: run `automountctl unlock {0}`")]
+    Key(String),
+    /// In the mounter's words, or as the journal has it.
+    #[error("{0}")]
+    Members(String),
+    #[error(
+        "its rule has not accepted {0}, which it is opened from; `automountctl apply --again {0}` tries again"
+    )]
+    Beneath(String),
+    #[error("{} is taken by another volume, so it is a mount point already; eject that one, or put {{name}} in the rule's `path`", shown(.0))]
+    Path(PathBuf),
+    #[error("its partition has gone from the table")]
+    Partition,
+    #[error("its mount or mapping cannot be removed yet")]
+    Cleanup,
+}
+
+impl Reason {
+    /// Whether the wait ends with no help from outside, so that a command waits along.
+    pub(in crate::lifecycle) fn passes_by_itself(&self) -> bool {
+        matches!(
+            self,
+            Self::Work
+                | Self::Step(_)
+                | Self::LastVisit(_)
+                | Self::Sibling(_)
+                | Self::Takedown
+                | Self::Probe
+        )
+    }
+
+    /// Whether nothing tells the volume that the wait is over, so that it has to look.
+    pub(in crate::lifecycle) fn is_another_volume(&self) -> bool {
+        !matches!(
+            self,
+            Self::Work | Self::NotNamed | Self::Key(_) | Self::Partition | Self::Cleanup
+        )
+    }
+
+    /// Whether the log and `status` tell of it.
+    pub(in crate::lifecycle) fn is_worth_telling(&self) -> bool {
+        matches!(
+            self,
+            Self::Step(_)
+                | Self::LastVisit(_)
+                | Self::Held
+                | Self::Key(_)
+                | Self::Members(_)
+                | Self::Beneath(_)
+                | Self::Path(_)
+        )
+    }
+
+    pub(in crate::lifecycle) fn volume(&self) -> Option<VolumeId> {
+        if let Self::LastVisit(id) | Self::Sibling(id) = self { Some(*id) } else { None }
+    }
+}

@@ -1,0 +1,106 @@
+//! One pass of a rule over a volume, from its trigger to its end.
+
+use std::time::Duration;
+
+use crate::lifecycle::KeyFrom;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::lifecycle) enum Trigger {
+    Insertion,
+    /// `apply --again`.
+    Again,
+    /// `mount` or `unlock`: holds do not apply, and the rule does not eject.
+    ByHand,
+    /// Another program has mounted it, so there is nothing to do but the steps.
+    OtherMount,
+    /// A takedown was refused half-way, so it is mounted again with no steps.
+    Restore,
+}
+
+impl Trigger {
+    /// Whether the run is the whole rule, from `on_insert` to the eject.
+    pub(in crate::lifecycle) fn is_whole_rule(self) -> bool {
+        matches!(self, Self::Insertion | Self::Again)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::lifecycle) enum Stage {
+    /// It waits for the last visit to end, and for what lies beneath.
+    New,
+    /// `on_insert` is under way.
+    Admit,
+    Open,
+    Check,
+    Mount,
+    /// `on_mount` is under way, or `on_error`.
+    Work,
+    /// The rule has begun a takedown.
+    Leave,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::lifecycle) enum Health {
+    Sound,
+    Failed,
+    /// It could not be mounted, so what we built beneath it has to come down again.
+    Unusable,
+}
+
+/// What keeps a run at its stage.
+#[derive(Debug, Clone)]
+pub(in crate::lifecycle) enum Pause {
+    Until(Duration),
+    /// Other members of its array or filesystem are missing, in these words.
+    Members(String),
+}
+
+#[derive(Debug, Clone)]
+pub(in crate::lifecycle) struct Run {
+    trigger: Trigger,
+    stage: Stage,
+    health: Health,
+    pause: Option<Pause>,
+    /// What the caller gave in place of the rule's key.
+    key: Option<KeyFrom>,
+}
+
+impl Run {
+    pub(super) fn new(trigger: Trigger, key: Option<KeyFrom>) -> Self {
+        Self { trigger, stage: Stage::New, health: Health::Sound, pause: None, key }
+    }
+
+    pub(super) fn trigger(&self) -> Trigger {
+        self.trigger
+    }
+
+    pub(super) fn stage(&self) -> Stage {
+        self.stage
+    }
+
+    pub(super) fn health(&self) -> Health {
+        self.health
+    }
+
+    pub(super) fn pause(&self) -> Option<&Pause> {
+        self.pause.as_ref()
+    }
+
+    pub(super) fn key(&self) -> Option<&KeyFrom> {
+        self.key.as_ref()
+    }
+
+    pub(super) fn enter(&mut self, stage: Stage) {
+        self.stage = stage;
+        self.pause = None;
+        self.key.take_if(|_| stage > Stage::Open);
+    }
+
+    pub(super) fn hold(&mut self, pause: Pause) {
+        self.pause = Some(pause);
+    }
+
+    pub(super) fn spoil(&mut self, health: Health) {
+        self.health = self.health.max(health);
+    }
+}

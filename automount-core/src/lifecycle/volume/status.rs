@@ -1,0 +1,97 @@
+//! Telling how a volume is doing.
+
+use std::path::{Path, PathBuf};
+
+use super::goal::{Goal, Why};
+use super::mounts::{MountState, OwnMount};
+use super::up::HANDS_OFF;
+use super::view::View;
+use super::{Presence, Reason, Volume};
+use crate::device::Device;
+use crate::plan::PlannedStep;
+use crate::report::{VolumeState, VolumeStatus};
+use crate::rules::{Hook, Rule, Step};
+use crate::template::Values;
+use crate::text::printable;
+
+pub(in crate::lifecycle) fn plan_step(
+    step: &Step,
+    hook: Hook,
+    device: &Device,
+    rule: &Rule,
+    mount_point: Option<&Path>,
+    error: Option<&str>,
+) -> PlannedStep {
+    let mount_point = mount_point.filter(|_| hook != Hook::OnInsert);
+    let error = error.filter(|_| hook == Hook::OnError);
+    PlannedStep::new(step, hook, &Values { mount_point, error, ..Values::new(device, &rule.name) })
+}
+
+impl Volume {
+    /// Ours first, as the kernel's table has them. A mock's mounts are in no table.
+    fn mount_points(&self, view: &View<'_>) -> Vec<PathBuf> {
+        let place = |mount: &OwnMount| match mount.entry(&self.facts, view) {
+            Some(entry) => Some(entry.path.clone()),
+            None => (mount.state == MountState::Made).then(|| mount.path.clone()),
+        };
+        let own = self.mounts.own().iter().filter(|mount| mount.state != MountState::Lost);
+        let mut paths: Vec<PathBuf> = own.filter_map(place).collect();
+        let mut foreign =
+            if self.is_gone() { Vec::new() } else { view.foreign_mounts(&self.facts) };
+        foreign.retain(|path| !paths.contains(path));
+        paths.append(&mut foreign);
+        paths
+    }
+
+    fn state(&self, is_mounted: bool) -> VolumeState {
+        let is_under_way = self.waiting.as_ref().is_some_and(Reason::passes_by_itself);
+        match (&self.goal, self.presence) {
+            (Goal::Down(_), _) => VolumeState::Working,
+            _ if self.is_working() => VolumeState::Working,
+            (Goal::LeftAlone(Why::Ejected), _) if !is_mounted => VolumeState::Ejected,
+            (Goal::LeftAlone(Why::Finished), _) if self.error.is_some() => VolumeState::Failed,
+            (_, Presence::Gone(_) | Presence::Dormant) => VolumeState::Removed,
+            _ if self.error.is_some() => VolumeState::Failed,
+            _ if is_under_way && self.run.is_some() => VolumeState::Working,
+            _ if is_mounted => VolumeState::Mounted,
+            _ if self.run.is_some() => VolumeState::Waiting,
+            _ => VolumeState::Idle,
+        }
+    }
+
+    pub(in crate::lifecycle) fn status(&self, view: &View<'_>) -> VolumeStatus {
+        let (device, mount_points) = (self.device(), self.mount_points(view));
+        let state = self.state(!mount_points.is_empty());
+        let entry =
+            view.mount_table().iter().rfind(|entry| Some(&entry.path) == mount_points.first());
+        let note = match self.waiting.as_ref().filter(|reason| reason.is_worth_telling()) {
+            Some(reason) => Some(reason.to_string()),
+            None if state == VolumeState::Idle && view.media.is_hands_off(&self.facts) => {
+                Some(HANDS_OFF.into())
+            }
+            None => self.note.clone(),
+        };
+        VolumeStatus {
+            device: device.node().to_owned(),
+            label: device.label().map(printable),
+            uuid: device.uuid().map(printable),
+            fs_type: device.fs_type().map(printable),
+            rule: self.rule().name.clone(),
+            state,
+            read_only: entry.is_some_and(|entry| entry.is_read_only),
+            mount_points,
+            error: self.error.clone(),
+            note: note.map(printable),
+            inserted_at: self.inserted_at,
+            steps: self.steps.results(view.now.elapsed),
+        }
+    }
+
+    /// Whether `status` should still tell of it once it has gone.
+    pub(in crate::lifecycle) fn is_memorable(&self) -> bool {
+        self.steps.has_results()
+            || self.error.is_some()
+            || self.has_ever_been_mounted()
+            || matches!(self.goal, Goal::LeftAlone(Why::Ejected))
+    }
+}

@@ -1,0 +1,346 @@
+//! Going up. A volume does so when what is beneath it is vouched for and its steps so far have succeeded.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::goal::{Admission, Goal, Why};
+use super::mounts::{Announced, MountState, OwnMount};
+use super::next::{Move, Next, operate};
+use super::run::{Health, Pause, Run, Stage, Trigger};
+use super::view::View;
+use super::{Layer, Operation, Reason, Volume, has_key, opens};
+use crate::device::Obstacle;
+use crate::error::{Error, ErrorKind, Result};
+use crate::lifecycle::takedown::Depth;
+use crate::lifecycle::{KeyFrom, Work};
+use crate::plan::{Job, MountPolicy, Target};
+use crate::rules::{KeySource, Mount};
+use crate::template::Values;
+use crate::text::shown;
+
+/// How long an eject waits for partitions that the kernel knows and the source has not announced.
+const ANNOUNCEMENT_GRACE: Duration = Duration::from_secs(5);
+
+pub(super) const HANDS_OFF: &str = "something on this medium was unmounted, so it is left alone until `automountctl mount` or the next insertion";
+
+impl Volume {
+    pub(super) fn go_up(&self, run: &Run, view: &View<'_>) -> Next {
+        if let Some(next) = self.hold_back(run, view) {
+            return next;
+        }
+        let may_adopt = run.stage() >= Stage::Check && self.admission >= Admission::Admitted;
+        if let Some(path) =
+            self.new_foreign_mount(view).filter(|_| may_adopt && run.health() == Health::Sound)
+        {
+            return Move::Announce(Announced::Foreign, path).into();
+        }
+        let next = match run.stage() {
+            Stage::New => Ok(self.begin(run, view)),
+            Stage::Admit => Ok(Move::Enter(Stage::Open).into()),
+            Stage::Open => self.open(run, view),
+            Stage::Check => self.check(run, view),
+            Stage::Mount => self.mount(run, view),
+            Stage::Work => Ok(self.leave(run, view)),
+            Stage::Leave => Ok(Move::EndRun(None).into()),
+        };
+        next.unwrap_or_else(|error| Move::Fail(error).into())
+    }
+
+    fn hold_back(&self, run: &Run, view: &View<'_>) -> Option<Next> {
+        let (trigger, is_rising) = (run.trigger(), run.stage() < Stage::Work);
+        if !is_rising
+            && !(self.will_eject() && run.stage() == Stage::Work && run.health() == Health::Sound)
+        {
+            return None;
+        }
+        if trigger.is_whole_rule()
+            && is_rising
+            && !self.is_announced()
+            && view.media.is_hands_off(&self.facts)
+        {
+            return Some(Move::LeaveAlone(Why::Unmounted, Some(HANDS_OFF.into())).into());
+        }
+        let reason = match run.pause() {
+            _ if view.media.is_unprobed(self.name()) => Reason::Probe,
+            Some(Pause::Until(due)) if view.now.elapsed < *due && is_rising => Reason::Work,
+            Some(Pause::Members(words)) if !self.has_its_members(view) => {
+                Reason::Members(words.clone())
+            }
+            _ if trigger.is_whole_rule() && !view.media.is_included(&self.facts) => {
+                Reason::NotNamed
+            }
+            _ if trigger != Trigger::ByHand && view.is_held(&self.facts) => Reason::Held,
+            _ => return None,
+        };
+        Some(reason.into())
+    }
+
+    /// The member that completes an array or a btrfs starts or mounts it for all.
+    fn has_its_members(&self, view: &View<'_>) -> bool {
+        view.inventory().above(self.name()).any(|array| array.has_medium())
+            || view.fellows(&self.facts).any(Volume::is_announced)
+    }
+
+    fn begin(&self, run: &Run, view: &View<'_>) -> Next {
+        let uuid = self.facts.property("ID_FS_UUID");
+        let is_last_visit = |old: &&Volume| {
+            let is_same = old.facts.property("ID_FS_UUID") == uuid
+                && (uuid.is_some() || old.name() == self.name());
+            is_same && old.is_leaving()
+        };
+        if let Some(old) = view.volumes.gone().find(is_last_visit) {
+            return Reason::LastVisit(old.id).into();
+        }
+        // Whoever may mount by hand has been through `permissions`.
+        let needs_support = !matches!(run.trigger(), Trigger::ByHand | Trigger::Restore);
+        let is_doubted = |lower: &&Volume| {
+            !lower.vouches()
+                || (run.trigger() != Trigger::Again && !matches!(lower.goal, Goal::Up(_)))
+        };
+        match self.sources_of_its_rule(view).find(is_doubted).filter(|_| needs_support) {
+            Some(lower) if lower.is_rising() || lower.down().is_some() => {
+                Reason::Sibling(lower.id).into()
+            }
+            Some(lower) => Reason::Beneath(lower.facts.node.clone()).into(),
+            None => Move::Enter(Stage::Admit).into(),
+        }
+    }
+
+    /// The volumes beneath, if it has its rule from them.
+    fn sources_of_its_rule<'a>(&'a self, view: &View<'a>) -> impl Iterator<Item = &'a Volume> {
+        let (volumes, ids) =
+            (view.volumes, self.beneath.iter().filter(|_| self.assignment.inherits));
+        ids.filter_map(|id| volumes.get(*id)).filter(|lower| !lower.is_gone())
+    }
+
+    /// Whether its rule may go on with what is in it.
+    fn vouches(&self) -> bool {
+        let needs_key = has_key(self.rule()) && self.device().usage() == Some("crypto");
+        self.admission >= if needs_key { Admission::Opened } else { Admission::Admitted }
+    }
+
+    /// Whether nothing that has failed, here or beneath, stands between it and its steps.
+    pub(in crate::lifecycle) fn is_trusted(&self, view: &View<'_>) -> bool {
+        self.admission >= Admission::Admitted
+            || (self.admission != Admission::Refused
+                && self.sources_of_its_rule(view).all(Volume::vouches))
+    }
+
+    fn open(&self, run: &Run, view: &View<'_>) -> Result<Next> {
+        let device = self.device();
+        let is_asked_to = run.trigger() == Trigger::ByHand && device.usage() == Some("crypto");
+        if !is_asked_to && !opens(self.rule(), &device) {
+            return Ok(Move::Enter(Stage::Check).into());
+        }
+        if device.is_raid_member() {
+            return Ok(if run.pause().is_some() {
+                Move::Opened.into()
+            } else {
+                self.assemble(view)
+            });
+        }
+        let key = match (run.key(), &self.rule().unlock) {
+            (Some(key), _) => Some(key.clone()),
+            (None, Some(KeySource::File(path))) => Some(KeyFrom::File(path.clone())),
+            (None, Some(KeySource::Command(argv))) => {
+                let values = Values::new(&device, &self.rule().name);
+                let job = Job {
+                    argv: argv.expand(&values)?,
+                    env: values.environment(),
+                    ..Job::default()
+                };
+                Some(KeyFrom::Command(job))
+            }
+            (None, _) => None,
+        };
+        // A mapping from before a yank may linger while something has it open, so each insertion has its own name.
+        let name = format!("automount-{}-{}", self.name(), self.facts.medium().sequence);
+        let mapping = view.inventory().above(self.name()).next();
+        let is_ours = mapping.is_some_and(|upper| upper.property("DM_NAME") == Some(&name));
+        Ok(match (mapping, key) {
+            (None, None) => Reason::Key(self.facts.node.clone()).into(),
+            (None, Some(key)) => {
+                Move::Open(Layer::Crypt(name.clone()), Box::new(Work::Unlock { device, name, key }))
+                    .into()
+            }
+            // Anyone can make a volume with the right UUID, and someone else may open it with its own key.
+            (Some(_), Some(key)) if !(is_ours && self.has_layer()) => {
+                operate(Operation::TestKey, Work::TestKey(device, key))
+            }
+            (Some(_), _) => Move::Opened.into(),
+        })
+    }
+
+    fn assemble(&self, view: &View<'_>) -> Next {
+        let is_fellow = |other: &&Volume| {
+            other.id != self.id
+                && !other.is_gone()
+                && super::identity(&other.facts) == super::identity(&self.facts)
+        };
+        let fellows: Vec<&Volume> = view.volumes.all().filter(is_fellow).collect();
+        if let Some(busy) = fellows.iter().find(|fellow| fellow.has_operation()) {
+            return Reason::Sibling(busy.id).into();
+        }
+        // One that has yet to be opened has not had its `on_insert` steps.
+        let members = fellows.into_iter().filter(|fellow| fellow.has_layer()).chain([self]);
+        Move::Open(Layer::Array, Box::new(Work::Assemble(members.map(Volume::device).collect())))
+            .into()
+    }
+
+    fn check(&self, run: &Run, view: &View<'_>) -> Result<Next> {
+        let (device, mounts) = (self.placed(view), self.wanted_mounts());
+        let announced = self.mounts.announced().zip(self.mounts.mount_point());
+        if let Some((whose, path)) = announced.filter(|_| run.trigger() != Trigger::Restore) {
+            return Ok(Move::Announce(whose, path.to_owned()).into());
+        }
+        let is_audio_disc =
+            device.is_optical() && device.content_obstacle() == Some(Obstacle::NoFilesystem);
+        if mounts.is_empty() || is_audio_disc || run.trigger() == Trigger::OtherMount {
+            return Ok(Move::Enter(Stage::Work).into());
+        }
+        // A medium that was in this drive before may still be mounted under the same number.
+        let is_in_the_way =
+            |old: &&Volume| old.facts.number == self.facts.number && old.is_being_cleared();
+        if let Some(old) = view.volumes.gone().find(is_in_the_way) {
+            return Ok(Reason::LastVisit(old.id).into());
+        }
+        let is_being_mounted = |fellow: &&Volume| {
+            fellow.has_operation() || (fellow.stage() == Some(Stage::Mount) && fellow.is_rising())
+        };
+        if let Some(fellow) = view.fellows(&self.facts).find(is_being_mounted) {
+            return Ok(Reason::Sibling(fellow.id).into());
+        }
+        if self.has_own_mounts() {
+            return Ok(Move::Enter(Stage::Mount).into());
+        }
+        let by_fellow = view.fellows(&self.facts).find_map(|fellow| fellow.mounts.made().next());
+        let by_fellow = by_fellow.map(|mount| Obstacle::Mounted(shown(&mount.path)));
+        if let Some(obstacle) = by_fellow.or_else(|| device.obstacle()) {
+            let note = (obstacle != Obstacle::Partitioned)
+                .then(|| format!("not mounted by us: {obstacle}"));
+            return Ok(Move::LeaveAlone(Why::NotOurs, note).into());
+        }
+        mounts.iter().try_for_each(|mount| MountPolicy::fs_type(mount, &device).map(drop))?;
+        Ok(if mounts.iter().any(|mount| mount.check) && run.trigger() != Trigger::Restore {
+            operate(Operation::Check, Work::Check(device))
+        } else {
+            Move::Enter(Stage::Mount).into()
+        })
+    }
+
+    fn mount(&self, run: &Run, view: &View<'_>) -> Result<Next> {
+        let Some(mount) = self.wanted_mounts().get(self.mounts.made().count()) else {
+            let first = self.mounts.made().next().map(|first| first.path.clone());
+            return Ok(first
+                .map_or(Move::Enter(Stage::Work), |path| Move::Announce(Announced::Own, path))
+                .into());
+        };
+        let (target, number) = match (self.mounts.attempt(), self.mounts.in_hand()) {
+            (Some((target, _)), Some(in_hand)) => return self.make(mount, target, in_hand, view),
+            (Some(attempt), None) => attempt.clone(),
+            (None, _) => {
+                (view.policy.target(mount, &Values::new(&self.device(), &self.rule().name))?, 1)
+            }
+        };
+        let fstab = &view.inventory().surroundings().tabs.fstab;
+        let is_free = |path: PathBuf| {
+            view.paths.holder(&path).is_none()
+                && !view.policy.settings.reserved.contains(&path)
+                && !fstab.iter().any(|entry| entry.target.starts_with(&path))
+        };
+        let number = (number.max(view.paths.lowest_suffix(&target))..)
+            .find(|number| !target.is_generated || is_free(target.attempt(*number)))
+            .unwrap_or(number);
+        let path = target.attempt(number);
+        let is_leaving = |last: &&Volume| {
+            last.id != self.id
+                && (last.is_leaving() || (!last.has_own_mounts() && last.has_leaving_steps()))
+        };
+        let holders = [&target.path, &path].map(|path| view.paths.last_holder(path));
+        if let Some(last) =
+            holders.into_iter().filter_map(|id| view.volumes.get(id?)).find(is_leaving)
+        {
+            return Ok(Reason::LastVisit(last.id).into());
+        }
+        // Below another medium's mount point, that medium would decide what the path leads to.
+        let held = path.ancestors().find_map(|part| Some((part, view.paths.holder(part)?)));
+        match held.map(|(part, holder)| (Reason::Path(part.to_owned()), holder)) {
+            Some((reason, holder)) if run.trigger() == Trigger::ByHand || holder == self.id => {
+                Err(Error::new(ErrorKind::PathTaken, reason))
+            }
+            Some((reason, _)) => Ok(reason.into()),
+            None => Ok(Move::Reserve(target, number).into()),
+        }
+    }
+
+    fn make(
+        &self,
+        mount: &Mount,
+        target: &Target,
+        in_hand: &OwnMount,
+        view: &View<'_>,
+    ) -> Result<Next> {
+        let (path, root) = (&in_hand.path, &view.policy.settings.mount_root);
+        let mut directories = match in_hand.state {
+            MountState::Planned => in_hand.directories.clone(),
+            // An empty one there is a leftover of ours.
+            _ if target.is_generated && path.parent() == Some(root) => vec![path.clone()],
+            _ => return Ok(operate(Operation::Survey, Work::Survey(path.clone()))),
+        };
+        directories.retain(|directory| !root.starts_with(directory));
+        // A parent that we made for another volume is this one's to remove too, in case it is the last to go.
+        let parents = path.ancestors().skip(1).take_while(|parent| parent != root);
+        let shared: Vec<PathBuf> = parents
+            .filter(|parent| !directories.iter().any(|own| own == parent))
+            .take_while(|parent| view.volumes.all().any(|other| other.has_directory(parent)))
+            .map(Path::to_owned)
+            .collect();
+        directories.extend(shared);
+        let mut request = view.policy.request(mount, &self.placed(view), target, path.clone())?;
+        let fellows = view.inventory().fellow_members(&self.facts);
+        request.fellow_members = fellows.map(|fellow| fellow.node.clone().into()).collect();
+        Ok(Move::Mount(Box::new(request), directories).into())
+    }
+
+    /// The steps are done. Ejecting takes the whole disk, so it waits for every other volume on it.
+    fn leave(&self, run: &Run, view: &View<'_>) -> Next {
+        let is_retreating = run.health() == Health::Unusable;
+        if !is_retreating && (run.health() != Health::Sound || !self.will_eject()) {
+            return Move::EndRun(None).into();
+        }
+        let (stack, _) = view.media.whole_stack(&self.facts);
+        let all = view.volumes_of(&stack);
+        if all.iter().any(|volume| volume.down().is_some()) {
+            return Reason::Takedown.into();
+        }
+        if is_retreating {
+            return Move::TakeDown(Depth::Unmount).into();
+        }
+        if let Some(other) = all.iter().find(|other| other.is_working() || other.is_rising()) {
+            return Reason::Sibling(other.id).into();
+        }
+        if let Some(scope) = all.iter().find_map(|volume| volume.steps.scopes().next()) {
+            return Reason::Step(scope.describe()).into();
+        }
+        if stack.iter().any(|facts| facts.is_unprobed) {
+            return Reason::Probe.into();
+        }
+        let has_failed =
+            |other: &&&Volume| other.id != self.id && other.rule().eject && other.error.is_some();
+        if let Some(failed) = all.iter().find(has_failed) {
+            return Move::EndRun(Some(format!(
+                "not ejected, because {} has failed",
+                failed.facts.node
+            )))
+            .into();
+        }
+        let on_disk = view.inventory().on_disk(self.facts.disk_name());
+        let lacks_partitions = on_disk.filter(|facts| facts.partition.is_some()).count()
+            < self.facts.partitions_on_disk;
+        match run.pause().filter(|_| lacks_partitions) {
+            Some(Pause::Until(due)) if view.now.elapsed < *due => Reason::Probe.into(),
+            None if lacks_partitions => Move::Pause(ANNOUNCEMENT_GRACE).into(),
+            _ => Move::TakeDown(Depth::Eject).into(),
+        }
+    }
+}
