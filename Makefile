@@ -5,7 +5,7 @@ FUZZ_SECONDS ?= 180
 
 BUILD_PACKAGES = gcc libc6-dev pkg-config libudev-dev
 DEMO_PACKAGES = e2fsprogs mount util-linux
-TEST_PACKAGES = btrfs-progs exfat-fuse exfatprogs fdisk gir1.2-umockdev-1.0 ntfs-3g procps python3-gi strace umockdev xfsprogs
+TEST_PACKAGES = btrfs-progs exfat-fuse exfatprogs fdisk git gir1.2-umockdev-1.0 ntfs-3g procps python3-gi strace umockdev xfsprogs
 
 # `sudo make install` finds what `make` has built, even though root may have no cargo.
 SOURCES = Cargo.lock docs/configuration.md $(shell find Cargo.toml automount-* xtask -name '*.rs' -o -name '*.toml')
@@ -36,6 +36,7 @@ demo:
 test:
 	@scripts/need $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(TEST_PACKAGES)
 	$(CARGO) build --locked
+	CARGO=$(CARGO) scripts/build-last-release
 	$(CARGO) test --locked --workspace --exclude automount-vm-tests --exclude automount-benches
 	$(CARGO) test --locked -p automount-core --no-default-features --doc
 	for example in custom_rules own_mounter follow_events test_your_rules; do \

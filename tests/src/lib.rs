@@ -16,6 +16,9 @@ pub use stick::Stick;
 /// Only a failing test waits this long.
 const PATIENCE: Duration = Duration::from_secs(90);
 
+/// Shell code with which a step waits for [`Sandbox::let_steps_go_on`], or for the end of its test.
+pub const PAUSE: &str = "while test -d @/out && ! test -e @/out/go; do sleep 0.01; done";
+
 /// One of ours, from `AUTOMOUNT_BIN_DIR` or else from the profile that the tests were built in.
 pub fn binary(name: &str) -> PathBuf {
     // In a chroot, `current_exe` is wrong once a test has a mount namespace of its own.
@@ -25,6 +28,21 @@ pub fn binary(name: &str) -> PathBuf {
         std::env::var_os("AUTOMOUNT_BIN_DIR").map_or_else(beside_us, PathBuf::from).join(name);
     assert!(path.exists(), "{} is not built: run `make test`", path.display());
     path
+}
+
+/// One of the last release, from `AUTOMOUNT_RELEASE_BIN_DIR` or else from where `scripts/build-last-release` puts it.
+pub fn released_binary(name: &str) -> PathBuf {
+    let built = || repository().join("target/last-release/debug");
+    std::env::var_os("AUTOMOUNT_RELEASE_BIN_DIR").map_or_else(built, PathBuf::from).join(name)
+}
+
+/// Says loudly if it has not been built.
+pub fn has_last_release() -> bool {
+    let is_built = released_binary("automountd").exists();
+    if !is_built {
+        cannot_run("it needs the last release, which `scripts/build-last-release` builds");
+    }
+    is_built
 }
 
 pub fn repository() -> &'static Path {

@@ -13,7 +13,7 @@ use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Daemon, Ran, Stick, binary, cannot_run, run, sh, wait_until};
+use crate::{Daemon, Ran, Stick, binary, cannot_run, released_binary, run, sh, wait_until};
 
 /// Every daemon hears of every loop device, so a test that counts or floods events needs the machine to itself.
 static MACHINE: RwLock<()> = RwLock::new(());
@@ -141,8 +141,21 @@ impl Sandbox {
         self.lines(name).remove(0)
     }
 
+    /// Ends every [`PAUSE`](crate::PAUSE).
+    pub fn let_steps_go_on(&self) {
+        self.write("out/go", "");
+    }
+
     pub fn command(&self, program: &str) -> Command {
-        let mut command = Command::new(binary(program));
+        self.command_at(&binary(program))
+    }
+
+    pub fn released_command(&self, program: &str) -> Command {
+        self.command_at(&released_binary(program))
+    }
+
+    fn command_at(&self, program: &Path) -> Command {
+        let mut command = Command::new(program);
         command.arg("-c").arg(self.path("config.toml")).arg("--state-dir").arg(self.path("state"));
         command
     }
@@ -181,6 +194,25 @@ impl Sandbox {
         Daemon::start(self.daemon_command(source), &self.path("log"))
     }
 
+    pub fn released_daemon(&self) -> Daemon {
+        let mut command = self.released_command("automountd");
+        command.args(["--source", "kernel"]);
+        Daemon::start(command, &self.path("released-log"))
+    }
+
+    /// Waits until a volume, named by its label or node, has a status that `holds`, and returns that.
+    #[track_caller]
+    pub fn wait_for_status(&self, volume: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        let mut found = None;
+        wait_until(&format!("the status of {volume} is as expected"), || {
+            let status = self.ctl(&["status", "--json"]).json();
+            let is_named = |entry: &&Value| entry["label"] == volume || entry["device"] == volume;
+            found = status["volumes"].as_array().unwrap().iter().find(is_named).cloned();
+            found.as_ref().is_some_and(&holds)
+        });
+        found.unwrap()
+    }
+
     /// The latest status of the volume with this label.
     #[track_caller]
     pub fn status_of(&self, label: &str) -> Value {
@@ -204,6 +236,12 @@ impl Sandbox {
         run(Command::new(format!("mkfs.{fs_type}")).args(flags).arg("-L").arg(label).arg(&image))
             .ok();
         image
+    }
+
+    /// A disk in `images/disk` whose two partitions are labelled `one` and `two`.
+    pub fn two_partitions(&self) {
+        self.sh("cd @/images; truncate -s 16M disk; printf ',6M\\n,\\n' | sfdisk -q disk
+                 mkfs.ext4 -qF -L one -E offset=1048576 disk 6M; mkfs.ext4 -qF -L two -E offset=7340032 disk 6M");
     }
 
     /// Plugs in a fresh ext4 filesystem.

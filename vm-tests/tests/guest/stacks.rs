@@ -54,7 +54,7 @@ fn mirror_comes_and_goes(guest: &Guest) {
 }
 
 /// Made in the guest, since the host's kernel may lack RAID.
-fn make_mirror(guest: &Guest) -> [Image; 2] {
+pub fn make_mirror(guest: &Guest) -> [Image; 2] {
     let images = [Image::blank(16), Image::blank(16)];
     let sticks = images.each_ref().map(|image| guest.plug(Usb::Stick, image));
     guest.sh("udevadm settle
