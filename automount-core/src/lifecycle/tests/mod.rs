@@ -1,6 +1,9 @@
 //! The lifecycle's promises, one story each; `model` holds them for every order of events.
 
 mod any_order;
+mod guarantees;
+mod journals;
+mod model;
 mod world;
 
 use self::world::{READER, World};
