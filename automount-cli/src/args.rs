@@ -33,6 +33,9 @@ pub struct Global {
     /// Where the journal and the control socket are [default: /run/automount]
     #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub state_dir: Option<PathBuf>,
+    /// Where the history is [default: /var/lib/automount, or --state-dir if that is given]
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub data_dir: Option<PathBuf>,
     /// Where news of devices comes from
     #[arg(long, global = true, value_parser = PossibleValuesParser::new(["auto", "udev", "kernel", "poll"]).try_map(|name| name.parse::<SourceKind>()))]
     pub source: Option<SourceKind>,
@@ -141,6 +144,17 @@ pub enum Command {
     Rescan,
     /// Show the volumes and how their steps went
     Status,
+    /// Show past runs, newest first, and each volume's last success
+    History {
+        /// Only the runs of this rule
+        rule: Option<String>,
+        /// Exit with status 1 unless a run has succeeded within this time, such as 7d
+        #[arg(long, value_name = "DURATION", value_parser = duration)]
+        within: Option<Duration>,
+        /// Show every run that is kept, not only the last 20
+        #[arg(short, long)]
+        all: bool,
+    },
     /// Print events as they happen; with --json, one a line
     Monitor,
     /// Block until a device is present, mounted or removed

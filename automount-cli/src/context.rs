@@ -24,6 +24,10 @@ impl Context {
         self.options.state_dir.as_deref()
     }
 
+    pub fn data_dir(&self) -> Option<&Path> {
+        self.options.data_dir.as_deref().or(self.state_dir())
+    }
+
     pub fn is_dry_run(&self) -> bool {
         self.options.dry_run || self.options.from.is_some()
     }
@@ -52,7 +56,10 @@ impl Context {
         let source = SystemSource::from_settings(&config.settings(), self.options.source);
         let runner =
             ProcessRunner::new().notification_helper(["/proc/self/exe", Notification::HELPER_FLAG]);
-        let builder = Automounter::builder(config).dry_run(self.is_dry_run());
+        let mut builder = Automounter::builder(config).dry_run(self.is_dry_run());
+        if let Some(directory) = &self.options.data_dir {
+            builder = builder.data_dir(directory);
+        }
         Ok(match (&self.options.from, self.state_dir()) {
             (Some(record), _) => builder.source(MockSource::from_record(record)?),
             (None, Some(directory)) => builder.source(source).runner(runner).state_dir(directory),

@@ -30,6 +30,7 @@ mod runner;
 mod lifecycle;
 
 mod control;
+mod history;
 mod journal;
 
 mod driver;
@@ -45,6 +46,7 @@ pub use control::{Events, Handle, Hold, MountOptions, UnlockWith};
 pub use device::{Ancestor, Class, Device, DeviceBuilder};
 pub use driver::{Automounter, Builder, Running, Session};
 pub use error::{Error, ErrorKind, Result};
+pub use history::{History, RunRecord, RunResult, Trigger};
 pub use host::child::Cancel;
 pub use host::keys::Key;
 pub use host::login::LoginSession;
@@ -56,7 +58,7 @@ pub use mounter::UdisksMounter;
 pub use mounter::{DryRun, MockMounter, Mounted, Mounter, SystemMounter, UnmountRequest};
 pub use plan::{Job, MountRequest, Notification};
 pub use report::{Event, EventKind, Status, StepResult, StepStatus, VolumeState, VolumeStatus};
-pub use rules::{Decision, Hook, Mount, Rule, RuleSet, Settings, SourceKind, Step, Urgency};
+pub use rules::{Decision, Hook, Mount, Rule, RuleSet, Settings, SourceKind, Step, Urgency, When};
 pub use runner::{MockRunner, ProcessRunner, Runner};
 pub use source::{DeviceSource, Feed, MockSource, SystemSource, Wake};
 pub use sys::shrink_process;

@@ -24,6 +24,9 @@ pub struct Cli {
     /// Where the journal and the control socket are [default: /run/automount]
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub state_dir: Option<PathBuf>,
+    /// Where the history is [default: /var/lib/automount, or --state-dir if that is given]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub data_dir: Option<PathBuf>,
     /// Where news of devices comes from
     #[arg(long, value_parser = PossibleValuesParser::new(["auto", "udev", "kernel", "poll"]).try_map(|name| name.parse::<SourceKind>()))]
     pub source: Option<SourceKind>,

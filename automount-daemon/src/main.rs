@@ -28,7 +28,10 @@ fn main() -> ExitCode {
     }
     let mut cli = Cli::parse();
     // The working directory changes on the way into the background.
-    for path in [&mut cli.config, &mut cli.state_dir, &mut cli.pidfile].into_iter().flatten() {
+    for path in [&mut cli.config, &mut cli.state_dir, &mut cli.data_dir, &mut cli.pidfile]
+        .into_iter()
+        .flatten()
+    {
         *path = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
     }
     let persona = Format::named_by(std::env::args_os().next().unwrap_or_default());
@@ -105,6 +108,9 @@ fn run(cli: &Cli, persona: Format, config: Config) -> Result<(), Error> {
         .dry_run(cli.dry_run);
     if let Some(directory) = &cli.state_dir {
         builder = builder.state_dir(directory);
+    }
+    if let Some(directory) = &cli.data_dir {
+        builder = builder.data_dir(directory);
     }
     // All that can go wrong comes before the fork, while there is a terminal to say it on.
     let automounter = builder.build()?;

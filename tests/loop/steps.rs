@@ -55,6 +55,30 @@ fn conditions_and_failures_steer_the_sequence() {
 }
 
 #[test]
+fn a_step_has_a_name_its_own_good_statuses_and_the_local_time_of_its_run() {
+    let sandbox = sandbox!();
+    sandbox.rule(
+        r#"on_mount = [
+            { name = "borg", shell = 'echo $AUTOMOUNT_DATE $AUTOMOUNT_TIME > @/out/began; exit 1', ok_status = [0, 1] },
+            "touch @/out/{date}T{time}",
+            { name = "prune", shell = 'exit 2', ok_status = [0, 1] },
+        ]"#,
+    );
+    let _stick = sandbox.plug("disk");
+    let now = || sandbox.sh("date +%s").parse::<u64>().unwrap();
+    let before = now();
+    run(sandbox.command("automountctl").arg("apply").env("TZ", "EAST-13"))
+        .fails(1, &["on_mount step 1 (borg): ok", "on_mount step 3 (prune): failed"]);
+    assert_eq!(sandbox.status_of("disk")["steps"][0]["name"], "borg");
+    let began = sandbox.wait_for_line("began");
+    let (date, time) = began.split_once(' ').unwrap();
+    assert!(sandbox.path(&format!("out/{date}T{time}")).exists());
+    let seconds =
+        sandbox.sh(&format!("TZ=EAST-13 date -d '{date} {}' +%s", time.replace('-', ":")));
+    assert!((before..=now()).contains(&seconds.parse().unwrap()), "{began}");
+}
+
+#[test]
 fn output_goes_to_the_log_and_a_failed_steps_last_lines_to_status() {
     let sandbox = sandbox!();
     sandbox.rule(r#"on_mount = { shell = 'seq 30; printf "no \033[31mspace" >&2; exit 3' }"#);

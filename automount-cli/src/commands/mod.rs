@@ -2,6 +2,7 @@
 
 mod act;
 mod configure;
+mod history;
 mod look;
 mod watch;
 
@@ -44,6 +45,9 @@ pub fn run(command: Command, mut context: Context) -> Outcome {
         }
         Command::Rescan => act::rescan(context),
         Command::Status => watch::status(context),
+        Command::History { rule, within, all } => {
+            history::show(context, rule.as_deref(), within, all)
+        }
         Command::Monitor => watch::monitor(context),
         Command::Wait { device, mounted: true, timeout, .. } => {
             watch::wait(context, &device, Awaited::Mounted, timeout)

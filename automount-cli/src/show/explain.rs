@@ -1,8 +1,12 @@
 //! `explain`.
 
-use automount_core::{Explanation, Hook, PlannedRun, printable};
+use automount_core::{Explanation, Hook, PlannedRun, When, printable};
 
 use super::style::{self, paint};
+
+fn duration(ms: u64) -> impl std::fmt::Display {
+    humantime::format_duration(std::time::Duration::from_millis(ms))
+}
 
 fn step(run: &PlannedRun) -> String {
     let what = match (run.command_line(), &run.notify, &run.error) {
@@ -12,12 +16,13 @@ fn step(run: &PlannedRun) -> String {
             paint(style::BAD, format!("would fail: {}", error.as_deref().unwrap_or_default()))
         }
     };
+    let what = run.name.iter().map(|name| format!("{name}: ")).collect::<String>() + &what;
+    let statuses: Vec<String> = run.ok_status.iter().map(u8::to_string).collect();
     let conditions = [
         run.if_exists.as_ref().map(|path| format!("if {path} exists")),
         run.user.as_ref().map(|user| format!("as {user}")),
-        run.timeout_ms.map(|ms| {
-            format!("at most {}", humantime::format_duration(std::time::Duration::from_millis(ms)))
-        }),
+        run.timeout_ms.map(|ms| format!("at most {}", duration(ms))),
+        (!statuses.is_empty()).then(|| format!("ok with status {}", statuses.join(" or "))),
         (!run.wait).then(|| "not waited for".into()),
         run.continue_on_error.then(|| "may fail".into()),
     ];
@@ -68,10 +73,18 @@ fn one(explanation: &Explanation) -> String {
     }
     explanation.error.iter().for_each(|error| line("would fail", paint(style::BAD, error)));
     steps(|hook| hook == Hook::OnMount).for_each(|(hook, text)| line(hook, text));
-    if explanation.eject {
-        line("eject", "once those have succeeded".into());
+    for (key, when) in [("unmount", explanation.unmount_when), ("eject", explanation.eject_when)] {
+        match when {
+            When::OnSuccess => line(key, "once those have succeeded".into()),
+            When::Always => line(key, "once those have ended, even after a failure".into()),
+            _ => {}
+        }
     }
-    steps(|hook| !matches!(hook, Hook::OnInsert | Hook::OnMount))
+    steps(|hook| hook == Hook::OnSuccess).for_each(|(hook, text)| line(hook, text));
+    if let Some(ms) = explanation.every_ms {
+        line("every", format!("{}, while it stays plugged in", duration(ms)));
+    }
+    steps(|hook| !matches!(hook, Hook::OnInsert | Hook::OnMount | Hook::OnSuccess))
         .for_each(|(hook, text)| line(hook, text));
     out
 }

@@ -2,6 +2,7 @@
 
 pub mod devices;
 pub mod explain;
+pub mod history;
 pub mod progress;
 pub mod status;
 pub mod style;

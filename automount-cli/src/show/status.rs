@@ -46,12 +46,7 @@ fn volume(volume: &VolumeStatus) -> String {
             StepResult::Running | StepResult::Skipped | StepResult::Detached => style::PLAIN,
             _ => style::BAD,
         };
-        out += &format!(
-            "  {} step {}: {}\n",
-            step.hook,
-            step.number,
-            paint(result_style, step.summary())
-        );
+        out += &format!("  {}: {}\n", step.title(), paint(result_style, step.summary()));
         out.extend(step.output.iter().map(|line| format!("    | {line}\n")));
     }
     out.extend(

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Config, Format};
 use crate::rules::{
     Condition, DEFAULT_RULE, Deed, Hook, KeySource, Matcher, Mount, Patterns, Rule, Settings,
-    SourceKind, Step, Urgency,
+    SourceKind, Step, Urgency, When,
 };
 use crate::text::shown;
 
@@ -164,6 +164,7 @@ fn mount(mount: &Mount) -> String {
 
 fn step(step: &Step) -> String {
     let mut table = Table::default();
+    table.set_text("name", step.name.as_ref());
     match &step.deed {
         // A script is easier to read as a word of its own than in quotes within quotes.
         Deed::Run(argv) if argv.line().contains(r"'\''") => {
@@ -188,6 +189,10 @@ fn step(step: &Step) -> String {
     table.set_text("user", step.user.as_ref());
     table.set_text("timeout", step.timeout.map(duration));
     table.set_text("if_exists", step.if_exists.as_ref());
+    table.set(
+        "ok_status",
+        (!step.ok_status.is_empty()).then(|| list(step.ok_status.iter().map(u8::to_string))),
+    );
     table.set_unless("wait", step.wait, true);
     table.set_unless("continue_on_error", step.continue_on_error, false);
     match table.0.as_slice() {
@@ -221,7 +226,17 @@ fn add_actions(table: &mut Table, rule: &Rule) {
         };
         table.set(hook.as_str(), steps);
     }
-    table.set_unless("eject", rule.eject, false);
+    table.set("unmount", when(rule.unmount));
+    table.set("eject", when(rule.eject));
+    table.set_text("every", rule.every.map(duration));
+}
+
+fn when(when: When) -> Option<String> {
+    match when {
+        When::Never => None,
+        When::OnSuccess => Some("true".into()),
+        When::Always => Some(string("always")),
+    }
 }
 
 fn settings_table(settings: &Settings) -> Table {

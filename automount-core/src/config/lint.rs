@@ -3,12 +3,12 @@
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
-use super::Config;
 use super::convert::match_text;
+use super::{Config, timing};
 use crate::host::{accounts, keys, tools};
 use crate::plan::options;
-use crate::rules::{Condition, Deed, Entry, Field, Hook, KeySource, Matcher, Patterns, Rule};
-use crate::template::{Argv, Variable};
+use crate::rules::{Condition, Deed, Entry, Field, KeySource, Matcher, Patterns, Rule};
+use crate::template::Argv;
 use crate::text::printable;
 
 /// Each rule is compared with this many from the top, which keeps huge generated configs quick to check.
@@ -210,7 +210,7 @@ impl Programs {
 fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
     let mut warnings: Vec<String> =
         rule.mounts.iter().flat_map(|mount| option_warnings(&mount.options)).collect();
-    for (hook, step) in rule.all_steps() {
+    for (_, step) in rule.all_steps() {
         match &step.deed {
             Deed::Run(argv) if !step.env.contains_key("PATH") => {
                 warnings.extend(programs.missing_from(argv))
@@ -220,27 +220,11 @@ fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
             }
             _ => {}
         }
-        if hook != Hook::OnError
-            && step.templates().iter().any(|template| template.needs(&Variable::Error))
-        {
-            warnings.push("{error} has a value only in on_error".into());
-        }
-        if hook == Hook::OnInsert
-            && (step.if_exists.is_some()
-                || step.templates().iter().any(|template| template.needs(&Variable::MountPoint)))
-        {
-            warnings.push(
-                "an on_insert step needs the mount point, which does not exist yet; use on_mount"
-                    .into(),
-            );
-        }
     }
+    warnings.extend(timing::warnings(rule));
     let mut paths = rule.mounts.iter().filter_map(|mount| mount.path.as_ref());
     if paths.any(|path| path.to_string().starts_with('~')) {
         warnings.push("`~` in a mount's path is a plain name under the mount root; write the home directory in full".into());
-    }
-    if rule.eject && rule.mounts.is_empty() && !rule.steps(Hook::OnMount).is_empty() {
-        warnings.push("with mount = false it is ejected before anything can mount it, so on_mount never runs; use on_insert".into());
     }
     match &rule.unlock {
         Some(KeySource::File(path)) => {

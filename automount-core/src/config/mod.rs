@@ -8,6 +8,7 @@ mod lint;
 mod locate;
 mod native;
 mod nesting;
+mod timing;
 
 use std::path::{Path, PathBuf};
 

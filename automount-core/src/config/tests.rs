@@ -50,6 +50,16 @@ fn a_mistake_is_pointed_at_with_its_cure() {
         ("[[rule]]\nname = 'default'", "cannot be named"),
         ("default.match = {}", "takes neither"),
         ("default.eject = 'yes'", "write true or false"),
+        ("default.unmount = 'allways'", "config:1:20: `allways` does not fit here"),
+        ("default.unmount = 1", "write true or false, or \"always\""),
+        ("default.eject = [true]", "write true or false, or \"always\""),
+        ("default.every = 'daily'", "is not a duration"),
+        ("default.on_mount = { run = 'a', ok_status = [] }", "could never succeed"),
+        ("default.on_mount = { run = 'a', ok_status = [0, 256] }", "from 0 to 255"),
+        ("default.on_mount = { run = 'a', ok_status = '0' }", "such as [0, 1]"),
+        ("default.on_mount = { notify = 'a', ok_status = 1 }", "belongs to a run or shell step"),
+        ("default.on_mount = { run = 'a', name = ' ' }", "a step cannot be named"),
+        ("default.mount.path = '{date}'", "has no value yet"),
         ("default.mount = 'backup'", "a table such as { path"),
         ("default.mount.options = ['uid={label}']", "a placeholder in mount options"),
         ("default.mount.options = 'bind'", "is not a way to mount"),
@@ -126,7 +136,10 @@ on_mount = [
   { shell = 'echo "$A"', env = { A = "{label:raw}" }, user = "root", timeout = "2h", if_exists = "DCIM", wait = false, continue_on_error = true },
   { notify = "a", summary = "b", icon = "c", urgency = "low", timeout = "never" },
 ]
+on_success = { name = "ping", run = "ping {date}T{time} {summary}", ok_status = [0, 1] }
+unmount = "always"
 eject = true
+every = "1day"
 [default]
 unlock = true
 mount = false"#;
@@ -209,6 +222,15 @@ fn check_warns_of_what_cannot_work() {
             "on_mount never runs",
         ),
         ("default.on_mount = 'no-such-program-anywhere'", "`no-such-program-anywhere` is missing"),
+        ("default = { on_mount = 'ls', eject = 'always', every = '1d' }", "in place of `eject`"),
+        ("default.every = '1d'", "no on_insert or on_mount steps to repeat"),
+        ("default = { mount = false, unmount = true }", "nothing to take down"),
+        ("default.unmount = true", "as soon as it is mounted"),
+        (
+            "default = { eject = true, on_success = 'ls {mount_point}' }",
+            "after the volume is unmounted",
+        ),
+        ("default.on_mount = { run = 'ls', ok_status = 1 }", "lacks 0"),
         ("default.on_insert = 'ls {mount_point}'", "does not exist yet"),
         ("default.mount.options = 'noatim'", "`noatim` is unknown"),
         ("default.unlock.key_file = '/etc/passwd'", "readable or writable by others"),
@@ -216,6 +238,9 @@ fn check_warns_of_what_cannot_work() {
         let warnings = Config::parse(text).unwrap().check();
         assert!(warnings.iter().any(|warning| warning.contains(expected)), "{text}\n{warnings:?}");
     }
+    let nightly =
+        "default = { on_mount = 'ls', on_success = 'ls', unmount = 'always', every = '1d' }";
+    assert_eq!(Config::parse(nightly).unwrap().check(), [""; 0]);
     assert_eq!(
         Config::parse("rule = [{ match.label = 'AB', on_mount = 'ls' }, { match.label = 'A*' }]")
             .unwrap()

@@ -10,6 +10,7 @@ use super::{Automounter, Executor, Surveyor, policy_for};
 use crate::control::Handle;
 use crate::control::server::Server;
 use crate::error::{Error, ErrorKind, Result};
+use crate::history::default_data_dir;
 use crate::host::accounts;
 use crate::journal::{self, Journal, default_state_dir};
 use crate::lifecycle::{Machine, Mode, Stored};
@@ -37,6 +38,7 @@ pub struct Builder {
     mounter: Option<Arc<dyn Mounter>>,
     runner: Option<Arc<dyn Runner>>,
     pub(super) state_dir: Option<PathBuf>,
+    data_dir: Option<PathBuf>,
     dry_run: bool,
 }
 
@@ -44,6 +46,7 @@ impl std::fmt::Debug for Builder {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Builder")
             .field("state_dir", &self.state_dir)
+            .field("data_dir", &self.data_dir)
             .field("dry_run", &self.dry_run)
             .finish_non_exhaustive()
     }
@@ -58,6 +61,7 @@ impl Builder {
             mounter: None,
             runner: None,
             state_dir: None,
+            data_dir: None,
             dry_run: false,
         }
     }
@@ -83,6 +87,12 @@ impl Builder {
     /// Sets the directory of the lock, the journal and the control socket. One automounter at a time can have it.
     pub fn state_dir(mut self, directory: impl Into<PathBuf>) -> Self {
         self.state_dir = Some(directory.into());
+        self
+    }
+
+    /// Sets the directory of the [`History`](crate::History). Without it, a state directory that was set serves for both.
+    pub fn data_dir(mut self, directory: impl Into<PathBuf>) -> Self {
+        self.data_dir = Some(directory.into());
         self
     }
 
@@ -119,6 +129,13 @@ impl Builder {
     /// The state directory, if it is to be locked and written to.
     pub(super) fn directory_to_lock(&self) -> Option<PathBuf> {
         self.directory().filter(|_| !self.is_dry_run())
+    }
+
+    /// Where runs are to be recorded, if anywhere.
+    #[expect(dead_code, reason = "nothing records runs yet")]
+    fn history_directory(&self) -> Option<PathBuf> {
+        let named = self.data_dir.clone().or_else(|| self.state_dir.clone());
+        named.or_else(|| self.is_live().then(default_data_dir)).filter(|_| !self.is_dry_run())
     }
 
     /// An automounter that takes every device until it is stopped.

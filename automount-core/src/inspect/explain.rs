@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use serde::Serialize;
 
@@ -12,7 +13,7 @@ use crate::driver::{Executor, policy_for};
 use crate::host::child::Cancel;
 use crate::lifecycle::{Action, Done, Input, Machine, Mode, Now, Preview, Work};
 use crate::plan::{Errand, MountRequest, Notification, PlannedStep, StartSignal};
-use crate::rules::{Hook, Rule, RuleSet, Step};
+use crate::rules::{Hook, Rule, RuleSet, Step, When};
 use crate::source::Wanted;
 use crate::source::sysfs::Sysfs;
 use crate::text::{byte_paths, printable, shown};
@@ -43,6 +44,12 @@ pub struct Explanation {
     pub steps: BTreeMap<Hook, Vec<PlannedRun>>,
     /// Whether the rule ejects.
     pub eject: bool,
+    /// After which runs it ejects.
+    pub eject_when: When,
+    /// After which runs it unmounts and locks.
+    pub unmount_when: When,
+    /// How long after a run has begun the next one does.
+    pub every_ms: Option<u64>,
 }
 
 /// One mount in an [`Explanation`].
@@ -66,6 +73,9 @@ pub struct PlannedMount {
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct PlannedRun {
+    /// The step's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     /// The command. Bytes that are not UTF-8 are shown as U+FFFD.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub argv: Option<Vec<String>>,
@@ -81,6 +91,9 @@ pub struct PlannedRun {
     pub user: Option<String>,
     /// How long it may run.
     pub timeout_ms: Option<u64>,
+    /// The exit statuses that count as success, if the step names them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub ok_status: Vec<u8>,
     /// The path on the volume without which it is skipped.
     pub if_exists: Option<String>,
     /// Whether the next step waits for it.
@@ -93,6 +106,8 @@ impl PlannedRun {
     fn new(step: &Step, planned: PlannedStep) -> Self {
         let if_exists = planned.if_exists.map(|(_, relative)| shown(relative));
         let mut run = Self {
+            name: step.name.clone(),
+            ok_status: step.ok_status.clone(),
             user: step.user.clone(),
             if_exists,
             wait: step.wait,
@@ -171,11 +186,12 @@ impl Inspector {
             ..Executor::dry_run(self.is_live)
         };
         let mut mounts: HashMap<PathBuf, Vec<MountRequest>> = HashMap::new();
+        let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
         let mut is_settled = false;
         while let Some(input) = inputs.pop_front().or_else(|| (!is_settled).then_some(Input::Tick))
         {
             is_settled = matches!(input, Input::Tick);
-            for action in machine.handle(input, Now::default()) {
+            for action in machine.handle(input, Now { unix_seconds, ..Now::default() }) {
                 let Action::Start(id, work) = action else { continue };
                 let request = match &*work {
                     // Left hanging, so that every volume stays mounted and keeps its name.
@@ -213,13 +229,10 @@ fn explanation(
                 .collect(),
         )
     };
-    let ejects = |rule: &Rule| {
-        rule.eject
-            && (!mounts.is_empty()
-                || preview.is_opened
-                || rule.mounts.is_empty()
-                || device.is_optical())
-    };
+    let is_brought_up = !mounts.is_empty() || preview.is_opened;
+    let with_run =
+        rule.filter(|rule| is_brought_up || rule.mounts.is_empty() || device.is_optical());
+    let eject_when = with_run.map_or(When::Never, |rule| rule.eject);
     Explanation {
         device: device.node().to_owned(),
         label: device.label().map(printable),
@@ -231,7 +244,10 @@ fn explanation(
             .map(|(name, why)| (printable(name), printable(why)))
             .collect(),
         opens: preview.is_opened,
-        eject: rule.is_some_and(ejects),
+        eject: eject_when != When::Never,
+        eject_when,
+        unmount_when: rule.filter(|_| is_brought_up).map_or(When::Never, |rule| rule.unmount),
+        every_ms: with_run.and_then(|rule| rule.every?.as_millis().try_into().ok()),
         mounts: mounts
             .into_iter()
             .map(|MountRequest { path, fs_type, options, notes, .. }| PlannedMount {

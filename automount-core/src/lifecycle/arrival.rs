@@ -241,7 +241,10 @@ impl Machine {
 
     /// Ejecting takes the whole disk, so it waits for every other volume on it.
     fn eject_by_rule(&mut self, volume: &mut Volume) -> Progress {
-        if !volume.rule.eject || volume.is_by_hand || volume.error.is_some() {
+        if volume.rule.eject == crate::rules::When::Never
+            || volume.is_by_hand
+            || volume.error.is_some()
+        {
             return Self::go_on(volume, Stage::Done);
         }
         let (stack, _) = self.whole_stack(&volume.facts);
@@ -256,7 +259,9 @@ impl Machine {
         {
             return Progress::Blocked;
         }
-        if let Some(failed) = others.iter().find(|other| other.rule.eject && other.error.is_some())
+        if let Some(failed) = others
+            .iter()
+            .find(|other| other.rule.eject != crate::rules::When::Never && other.error.is_some())
         {
             volume.note = Some(format!("not ejected, because {} has failed", failed.facts.node));
             return Self::go_on(volume, Stage::Done);

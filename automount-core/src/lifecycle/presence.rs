@@ -31,7 +31,8 @@ pub(super) fn is_relevant(rule: &Rule, device: &Device) -> bool {
         || has_steps(&[Hook::OnMount, Hook::BeforeUnmount, Hook::OnUnmount]);
     has_steps(&[Hook::OnInsert, Hook::OnRemove])
         || opens(rule, device)
-        || (rule.eject && (rule.mounts.is_empty() || device.is_optical()))
+        || (rule.eject != crate::rules::When::Never
+            && (rule.mounts.is_empty() || device.is_optical()))
         || (uses_filesystem && device.content_obstacle().is_none())
 }
 

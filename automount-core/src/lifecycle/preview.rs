@@ -70,7 +70,8 @@ impl Machine {
                     .path,
             )
         };
-        let mut volume = Volume::new(0, device, Arc::clone(&rule), String::new(), 0);
+        let mut volume =
+            Volume::new(0, device, Arc::clone(&rule), String::new(), self.now.unix_seconds);
         volume.mount_point =
             mount_point.or_else(|| device.mount_points().first().cloned()).or_else(inner_path);
         (volume.is_announced, volume.error) =

@@ -26,7 +26,12 @@ impl Volume {
         PlannedStep::new(
             step,
             hook,
-            &Values { mount_point, error, ..Values::new(&device, &self.rule_name) },
+            &Values {
+                mount_point,
+                error,
+                started: Some(self.inserted_at),
+                ..Values::new(&device, &self.rule_name)
+            },
         )
     }
 
@@ -59,6 +64,7 @@ impl Machine {
         let status = StepStatus {
             hook,
             number: index + 1,
+            name: step.name.clone(),
             result: StepResult::Running,
             duration_ms: 0,
             output: Vec::new(),
@@ -161,6 +167,7 @@ impl Machine {
         let status = StepStatus {
             hook: step.0,
             number: step.1 + 1,
+            name: volume.result_of(step).and_then(|started| started.name.clone()),
             result,
             duration_ms,
             output: Vec::new(),

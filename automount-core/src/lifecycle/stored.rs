@@ -182,7 +182,10 @@ impl Machine {
         }
         for step in volume.results.iter_mut().filter(|step| step.result == StepResult::Running) {
             step.result = StepResult::Detached;
-            if step.hook == Hook::OnMount && volume.stage == Stage::Eject && volume.rule.eject {
+            if step.hook == Hook::OnMount
+                && volume.stage == Stage::Eject
+                && volume.rule.eject != crate::rules::When::Never
+            {
                 (volume.stage, volume.note) = (
                     Stage::Done,
                     Some(

@@ -23,6 +23,8 @@ pub struct Job {
     pub(crate) user: Option<String>,
     pub(crate) env: Vec<(String, Option<OsString>)>,
     pub(crate) timeout: Option<Duration>,
+    /// Empty means 0 alone.
+    pub(crate) ok_status: Box<[u8]>,
     /// Shared by all that is to be killed if the volume is yanked.
     pub(crate) tag: Option<String>,
     /// Whether it may outlive us.
@@ -60,6 +62,11 @@ impl Job {
     /// How long it may run.
     pub fn timeout(&self) -> Option<Duration> {
         self.timeout
+    }
+
+    /// The exit statuses that count as success.
+    pub fn ok_status(&self) -> &[u8] {
+        if self.ok_status.is_empty() { &[0] } else { &self.ok_status }
     }
 
     /// Names the insertion that the job belongs to, if what it starts is to be killed at a yank.
@@ -197,6 +204,7 @@ impl PlannedStep {
             user: step.user.clone(),
             env,
             timeout,
+            ok_status: step.ok_status.as_slice().into(),
             is_detached: !step.wait,
             ..Job::default()
         }))

@@ -130,11 +130,7 @@ impl fmt::Display for Event {
         let tense =
             |done: &'static str, planned: &'static str| if self.dry_run { planned } else { done };
         let path = self.mount_point.as_ref().map(shown).unwrap_or_default();
-        let step = self
-            .step
-            .as_ref()
-            .map(|step| format!("{} step {}", step.hook, step.number))
-            .unwrap_or_default();
+        let step = self.step.as_ref().map(StepStatus::title).unwrap_or_default();
         let what = match self.kind {
             EventKind::Inserted => self
                 .label

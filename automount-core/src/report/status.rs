@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::rules::Hook;
-use crate::text::byte_paths;
+use crate::text::{byte_paths, printable};
 
 /// What `status --json` prints.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -114,6 +114,9 @@ pub struct StepStatus {
     pub hook: Hook,
     /// Its place in that list, from 1.
     pub number: usize,
+    /// The name that the config gives it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     /// How it went.
     pub result: StepResult,
     /// How long it ran, or has been running.
@@ -123,6 +126,12 @@ pub struct StepStatus {
 }
 
 impl StepStatus {
+    /// Which step it is, such as `on_mount step 2` or `on_mount step 2 (borg)`.
+    pub fn title(&self) -> String {
+        let name = self.name.as_ref().map(|name| format!(" ({})", printable(name)));
+        format!("{} step {}{}", self.hook, self.number, name.unwrap_or_default())
+    }
+
     /// The result and duration in words, such as `ok after 2s 150ms`.
     pub fn summary(&self) -> String {
         let rounded = if self.duration_ms < 60_000 {

@@ -17,7 +17,7 @@ pub use mount::Mount;
 pub(crate) use mount::{Owner, parse_options};
 pub(crate) use pattern::{Field, LabelRegex, Patterns};
 pub(crate) use rule::{DEFAULT_RULE, KeySource};
-pub use rule::{Hook, Rule};
+pub use rule::{Hook, Rule, When};
 pub use settings::{Settings, SourceKind};
 pub(crate) use step::{Deed, Notice};
 pub use step::{Step, Urgency};

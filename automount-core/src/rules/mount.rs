@@ -26,7 +26,15 @@ impl Mount {
     pub fn path(mut self, path: &str) -> Result<Self> {
         let template = Template::parse(path)?;
         let too_early = |variable: &&Variable| {
-            matches!(variable, Variable::MountPoint | Variable::Event | Variable::Error)
+            matches!(
+                variable,
+                Variable::Date
+                    | Variable::Time
+                    | Variable::Summary
+                    | Variable::MountPoint
+                    | Variable::Event
+                    | Variable::Error
+            )
         };
         if let Some(variable) = template.variables().find(too_early) {
             return Err(Error::invalid(format!(

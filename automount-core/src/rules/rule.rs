@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -30,22 +31,32 @@ pub enum Hook {
     OnRemove,
     /// An action or a step has failed.
     OnError,
+    /// A run has succeeded, and what it wrote is on disk. If the rule unmounts or ejects, that is done too.
+    OnSuccess,
 }
 
 impl Hook {
-    pub(crate) const ALL: [Self; 6] = [
+    pub(crate) const ALL: [Self; 7] = [
         Self::OnInsert,
         Self::OnMount,
         Self::BeforeUnmount,
         Self::OnUnmount,
         Self::OnRemove,
         Self::OnError,
+        Self::OnSuccess,
     ];
 
     /// The config key, such as `on_mount`.
     pub fn as_str(self) -> &'static str {
-        ["on_insert", "on_mount", "before_unmount", "on_unmount", "on_remove", "on_error"]
-            [self as usize]
+        [
+            "on_insert",
+            "on_mount",
+            "before_unmount",
+            "on_unmount",
+            "on_remove",
+            "on_error",
+            "on_success",
+        ][self as usize]
     }
 
     pub(crate) fn is_arriving(self) -> bool {
@@ -61,6 +72,26 @@ impl Hook {
 impl fmt::Display for Hook {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.as_str())
+    }
+}
+
+/// After which runs a rule unmounts or ejects its volume. `true` and `false` convert to the second and the first.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum When {
+    /// After none.
+    #[default]
+    Never,
+    /// Once its steps have succeeded.
+    OnSuccess,
+    /// Also after a failure, once `on_error` has run.
+    Always,
+}
+
+impl From<bool> for When {
+    fn from(on_success: bool) -> Self {
+        if on_success { Self::OnSuccess } else { Self::Never }
     }
 }
 
@@ -103,8 +134,11 @@ pub struct Rule {
     pub(crate) mounts: Vec<Mount>,
     pub(crate) unlock: Option<KeySource>,
     pub(crate) assemble: bool,
-    pub(crate) eject: bool,
-    steps: [Vec<Step>; 6],
+    pub(crate) eject: When,
+    pub(crate) unmount: When,
+    /// Never zero, and safe to add to a clock.
+    pub(crate) every: Option<Duration>,
+    steps: [Vec<Step>; Hook::ALL.len()],
 }
 
 impl Rule {
@@ -115,7 +149,9 @@ impl Rule {
             mounts: vec![Mount::new()],
             unlock: None,
             assemble: false,
-            eject: false,
+            eject: When::Never,
+            unmount: When::Never,
+            every: None,
             steps: Default::default(),
         }
     }
@@ -159,8 +195,26 @@ impl Rule {
     }
 
     /// Sets whether to eject once every `on_mount` step has succeeded.
-    pub fn eject(mut self, eject: bool) -> Self {
-        self.eject = eject;
+    pub fn eject(self, eject: bool) -> Self {
+        self.eject_when(eject.into())
+    }
+
+    /// Sets after which runs to eject.
+    pub fn eject_when(mut self, when: When) -> Self {
+        self.eject = when;
+        self
+    }
+
+    /// Sets after which runs to unmount and lock, leaving the disk attached for the next run.
+    pub fn unmount_when(mut self, when: When) -> Self {
+        self.unmount = when;
+        self
+    }
+
+    /// Runs again this long after the last run began, while the volume stays plugged in. Zero means never.
+    pub fn every(mut self, interval: Duration) -> Self {
+        const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+        self.every = (!interval.is_zero()).then_some(interval.min(CENTURY));
         self
     }
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, Result};
 use crate::host::accounts;
 use crate::template::{Argv, Template};
-use crate::text::suggestion;
+use crate::text::{excerpt, suggestion};
 
 /// A command or a notification, checked when it is built.
 ///
@@ -24,6 +24,9 @@ use crate::text::suggestion;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Step {
     pub(crate) deed: Deed,
+    pub(crate) name: Option<String>,
+    /// Empty means 0 alone.
+    pub(crate) ok_status: Vec<u8>,
     pub(crate) user: Option<String>,
     pub(crate) env: BTreeMap<String, Template>,
     /// Zero means none.
@@ -85,6 +88,8 @@ impl Step {
     pub(crate) fn new(deed: Deed) -> Self {
         Self {
             deed,
+            name: None,
+            ok_status: Vec::new(),
             user: None,
             env: BTreeMap::new(),
             timeout: None,
@@ -117,6 +122,30 @@ impl Step {
     /// A desktop notification. The text may hold placeholders.
     pub fn notify(text: &str) -> Result<Self> {
         Ok(Self::new(Deed::Notify(Notice { body: Template::parse(text)?, ..Notice::default() })))
+    }
+
+    /// Sets what the log, `status` and `history` call it.
+    pub fn name(mut self, name: &str) -> Result<Self> {
+        if name.trim().is_empty() || name.chars().count() > 64 || name.contains(char::is_control) {
+            return Err(Error::invalid(format!("a step cannot be named `{}`", excerpt(name, 70)))
+                .with_cure("give it a name of up to 64 characters, such as \"backup\""));
+        }
+        self.name = Some(name.to_owned());
+        Ok(self)
+    }
+
+    /// Sets the exit statuses that count as success, in place of 0.
+    pub fn ok_status(mut self, statuses: impl IntoIterator<Item = u8>) -> Result<Self> {
+        if !matches!(self.deed, Deed::Run(_) | Deed::Shell(_)) {
+            return Err(Error::invalid("`ok_status` belongs to a run or shell step")
+                .with_cure("remove it from this one"));
+        }
+        self.ok_status = statuses.into_iter().collect();
+        if self.ok_status.is_empty() {
+            return Err(Error::invalid("`ok_status` is empty, so the step could never succeed")
+                .with_cure("list the statuses, as in [0, 1]"));
+        }
+        Ok(self)
     }
 
     /// Runs as this user, with that user's groups and home.

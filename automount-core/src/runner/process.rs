@@ -116,7 +116,7 @@ impl Runner for ProcessRunner {
         let (status, still_open) =
             supervised.wait(&mut |_, bytes| drop(output.write_all(bytes)))?;
         still_open.into_iter().for_each(discard);
-        if status.success() {
+        if job.ok_status().iter().any(|ok| status.code() == Some(i32::from(*ok))) {
             Ok(())
         } else {
             Err(Error::failed(format!("{} {}", job.name, describe_exit(status))))

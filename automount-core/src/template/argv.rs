@@ -70,28 +70,36 @@ impl Argv {
     }
 
     /// Refuses a `shell` script that seems to expect placeholders, which would otherwise run with the braces in it.
+    ///
+    /// The run's placeholders only get a warning, since scripts such as `jq '{date: .d}'` are older than they are.
     pub(crate) fn check_script(script: &str) -> Result<()> {
-        for (start, _) in
-            script.match_indices('{').filter(|(start, _)| !script[..*start].ends_with('$'))
-        {
+        placeholders_in(script)
+            .find(|variable| !variable.is_of_run())
+            .map_or(Ok(()), |variable| Err(not_filled_in(&variable)))
+    }
+}
+
+/// What looks like a placeholder in a script.
+fn placeholders_in(script: &str) -> impl Iterator<Item = Variable> {
+    script.match_indices('{').filter(|(start, _)| !script[..*start].ends_with('$')).filter_map(
+        |(start, _)| {
             let name = script[start + 1..].split(['}', '|', ':', '{']).next().unwrap_or_default();
             let is_candidate = name.len() < 64
                 && name.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '_' | '.'));
-            if let Some(variable) = is_candidate.then(|| Variable::parse(name).ok()).flatten() {
-                let cure = match variable.environment_name() {
-                    Some(name) => format!("write \"${name}\""),
-                    None => {
-                        format!("set env = {{ VALUE = \"{{{variable}}}\" }} and write \"$VALUE\"")
-                    }
-                };
-                return Err(Error::invalid(format!(
-                    "placeholders such as `{{{variable}}}` are not filled in inside `shell`"
-                ))
-                .with_cure(cure));
-            }
-        }
-        Ok(())
-    }
+            is_candidate.then(|| Variable::parse(name).ok()).flatten()
+        },
+    )
+}
+
+pub(super) fn not_filled_in(variable: &Variable) -> Error {
+    let cure = match variable.environment_name() {
+        Some(name) => format!("write \"${name}\""),
+        None => format!("set env = {{ VALUE = \"{{{variable}}}\" }} and write \"$VALUE\""),
+    };
+    Error::invalid(format!(
+        "placeholders such as `{{{variable}}}` are not filled in inside `shell`"
+    ))
+    .with_cure(cure)
 }
 
 impl Template {

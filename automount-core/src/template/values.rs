@@ -29,13 +29,16 @@ pub(crate) enum Variable {
     Rule,
     Event,
     Error,
+    Date,
+    Time,
+    Summary,
     Property(String),
     Attribute(String),
     /// A device property of UDisks 1, for udisksevt's configs.
     Udisks(String),
 }
 
-const NAMED: [(&str, Variable); 17] = [
+const NAMED: [(&str, Variable); 20] = [
     ("label", Variable::Label),
     ("uuid", Variable::Uuid),
     ("partlabel", Variable::Partlabel),
@@ -53,6 +56,9 @@ const NAMED: [(&str, Variable); 17] = [
     ("rule", Variable::Rule),
     ("event", Variable::Event),
     ("error", Variable::Error),
+    ("date", Variable::Date),
+    ("time", Variable::Time),
+    ("summary", Variable::Summary),
 ];
 
 impl Variable {
@@ -81,13 +87,26 @@ impl Variable {
     pub(crate) fn is_from_medium(&self) -> bool {
         !matches!(
             self,
-            Self::Device | Self::Disk | Self::Kernel | Self::Size | Self::Rule | Self::Event
+            Self::Device
+                | Self::Disk
+                | Self::Kernel
+                | Self::Size
+                | Self::Rule
+                | Self::Event
+                | Self::Date
+                | Self::Time
         )
     }
 
     /// Whether the value is exactly what a stranger wrote, and so has to be made safe.
     fn is_verbatim(&self) -> bool {
-        self.is_from_medium() && !matches!(self, Self::Name | Self::MountPoint | Self::Error)
+        self.is_from_medium()
+            && !matches!(self, Self::Name | Self::MountPoint | Self::Error | Self::Summary)
+    }
+
+    /// Whether it tells of a run, and so has a value only in steps.
+    pub(crate) fn is_of_run(&self) -> bool {
+        matches!(self, Self::Date | Self::Time | Self::Summary)
     }
 
     /// The environment variable that every step gets it in, if it is one of the fixed ones.
@@ -120,11 +139,29 @@ pub(crate) struct Values<'a> {
     pub event: Option<&'a str>,
     pub mount_point: Option<&'a Path>,
     pub error: Option<&'a str>,
+    /// When the run began, in seconds since 1970.
+    pub started: Option<u64>,
+    /// What the run's imports did, in words.
+    pub summary: Option<&'a str>,
 }
 
 impl<'a> Values<'a> {
     pub(crate) fn new(device: &'a Device, rule: &'a str) -> Self {
-        Self { device, rule, event: None, mount_point: None, error: None }
+        Self {
+            device,
+            rule,
+            event: None,
+            mount_point: None,
+            error: None,
+            started: None,
+            summary: None,
+        }
+    }
+
+    fn local_start(&self, format: &str) -> Option<Vec<u8>> {
+        let moment = jiff::Timestamp::from_second(self.started?.try_into().ok()?).ok()?;
+        let local = jiff::tz::TimeZone::system().to_datetime(moment);
+        Some(local.strftime(format).to_string().into())
     }
 
     pub(super) fn raw(&self, variable: &Variable) -> Option<Vec<u8>> {
@@ -148,6 +185,9 @@ impl<'a> Values<'a> {
             Variable::Rule => Some(self.rule.into()),
             Variable::Event => self.event.map(Into::into),
             Variable::Error => self.error.map(Into::into),
+            Variable::Date => self.local_start("%Y-%m-%d"),
+            Variable::Time => self.local_start("%H-%M-%S"),
+            Variable::Summary => self.summary.map(Into::into),
             Variable::Property(key) => device.property(key).map(Into::into),
             Variable::Attribute(name) => device.attribute(name).map(Into::into),
             Variable::Udisks(name) => UDISKS

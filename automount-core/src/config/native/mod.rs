@@ -4,6 +4,7 @@ mod matching;
 mod rule;
 #[cfg(test)]
 mod schema;
+mod step;
 mod value;
 
 use std::sync::Arc;

@@ -1,18 +1,15 @@
 //! The actions and steps in TOML.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
 use serde::Deserialize;
 
 use super::Texts;
-use super::value::{CURE_FOLLOWS, Many, NoTable, One, Text, Value};
+use super::step::command;
+use super::value::{CURE_FOLLOWS, Many, NoTable, One, Text, Value, with};
 use crate::error::{Error, Result};
-use crate::rules::{
-    Deed, Hook, KeySource, Matcher, Mount, Owner, Rule, Step, Urgency, parse_options,
-};
-use crate::template::{Argv, Template};
+use crate::rules::{Hook, KeySource, Matcher, Mount, Owner, Rule, Step, When, parse_options};
 
 #[derive(Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -28,8 +25,12 @@ pub(super) struct RuleTable {
     unlock: Option<Unlock>,
     /// Assemble the RAID set of this member and go on with the array.
     assemble: Option<bool>,
-    /// Eject once every on_mount step has succeeded.
-    eject: Option<bool>,
+    /// Eject once every on_mount step has succeeded. "always" also ejects after a failure.
+    eject: Option<One<When>>,
+    /// Unmount and lock once every on_mount step has succeeded, and leave the disk attached. "always" also does so after a failure.
+    unmount: Option<One<When>>,
+    /// Run again this long after the last run began, while the volume stays plugged in.
+    every: Option<One<Duration>>,
     /// Steps to run when it arrives.
     on_insert: Option<Many<Step>>,
     /// Steps to run once it is mounted.
@@ -42,13 +43,17 @@ pub(super) struct RuleTable {
     on_remove: Option<Many<Step>>,
     /// Steps to run when an action or a step has failed.
     on_error: Option<Many<Step>>,
+    /// Steps to run once a run has succeeded and what it wrote is on disk, after any unmount or eject.
+    on_success: Option<Many<Step>>,
 }
 
 impl RuleTable {
     pub(super) fn into_rule(self, name: String) -> Rule {
         let mut rule = Rule::new(name)
             .assemble(self.assemble.unwrap_or(false))
-            .eject(self.eject.unwrap_or(false));
+            .eject_when(self.eject.map_or(When::Never, |One(when)| when))
+            .unmount_when(self.unmount.map_or(When::Never, |One(when)| when))
+            .every(self.every.map_or(Duration::ZERO, |One(interval)| interval));
         rule.unlock = self.unlock.and_then(|Unlock(key)| key);
         if let Some(mounts) = self.mount {
             rule = rule.mounts(mounts.items);
@@ -60,6 +65,7 @@ impl RuleTable {
             self.on_unmount,
             self.on_remove,
             self.on_error,
+            self.on_success,
         ];
         let steps = Hook::ALL.into_iter().zip(lists).flat_map(|(hook, list)| {
             list.into_iter().flat_map(|list| list.items).map(move |step| (hook, step))
@@ -112,14 +118,6 @@ pub(super) struct MountTable {
     check: Option<bool>,
 }
 
-/// Applies a builder's method if its key was given.
-fn with<T>(built: T, text: Option<One<Text>>, method: fn(T, &str) -> Result<T>) -> Result<T> {
-    match text {
-        Some(One(Text(text))) => method(built, &text),
-        None => Ok(built),
-    }
-}
-
 impl Value for Mount {
     const EXPECTED: &str = "true, false, or a table such as { path = \"backup\" }";
     const TAKES_TEXT: bool = false;
@@ -169,14 +167,6 @@ impl TryFrom<Many<KeySource>> for Unlock {
     }
 }
 
-fn command(texts: Texts) -> Result<Argv> {
-    if texts.is_list {
-        Argv::from_words(texts.into_strings())
-    } else {
-        Argv::split(&texts.into_strings().concat())
-    }
-}
-
 impl Value for KeySource {
     const EXPECTED: &str = "{ key_file = \"…\" }, { key_command = \"…\" }, or true to be asked";
     const TAKES_TEXT: bool = false;
@@ -200,83 +190,20 @@ impl Value for KeySource {
     }
 }
 
-impl Value for Urgency {
-    const EXPECTED: &str = "an urgency in quotes";
-    const CHOICES: &[&str] = &Self::NAMES;
+impl Value for When {
+    const EXPECTED: &str = "true or false, or \"always\"";
+    const CHOICES: &[&str] = &["always"];
+    const TAKES_BOOL: bool = true;
     type Table = NoTable;
 
     fn from_text(text: &str) -> Result<Self> {
-        text.parse()
-    }
-}
-
-/// It has exactly one of `run`, `shell` and `notify`.
-#[derive(Deserialize)]
-#[cfg_attr(test, derive(schemars::JsonSchema))]
-#[serde(deny_unknown_fields)]
-pub(super) struct StepTable {
-    /// A command line, or a list of its words. No shell is involved.
-    run: Option<Texts>,
-    /// A script for /bin/sh, which gets values as $AUTOMOUNT_LABEL and its kin.
-    shell: Option<One<Text>>,
-    /// The text of a desktop notification.
-    notify: Option<One<Text>>,
-    /// The notification's headline.
-    summary: Option<One<Text>>,
-    /// The name or path of the notification's icon.
-    icon: Option<One<Text>>,
-    /// How insistent the notification is.
-    urgency: Option<One<Urgency>>,
-    /// Who runs the command or sees the notification.
-    user: Option<One<Text>>,
-    /// More environment variables. The values may hold placeholders.
-    env: Option<BTreeMap<String, One<Text>>>,
-    /// How long the command may run or the notification is shown, or "never".
-    timeout: Option<One<Duration>>,
-    /// False to go on without waiting for it.
-    wait: Option<bool>,
-    /// Go on with the next step even if this one fails.
-    continue_on_error: Option<bool>,
-    /// Skip the step unless this path exists on the volume.
-    if_exists: Option<One<Text>>,
-}
-
-impl Value for Step {
-    const EXPECTED: &str = "a command in quotes, or a table such as { run = \"…\" }";
-    const TAKES_TABLE: bool = true;
-    type Table = StepTable;
-
-    fn from_text(line: &str) -> Result<Self> {
-        Self::run(line)
+        (text == "always").then_some(Self::Always).ok_or_else(|| {
+            Error::invalid(format!("`{text}` does not fit here"))
+                .with_cure("write true or false, without quotes, or \"always\"")
+        })
     }
 
-    fn from_table(table: StepTable) -> Result<Self> {
-        let mut step = match (table.run, table.shell, table.notify) {
-            (Some(texts), None, None) => Self::new(Deed::Run(command(texts)?)),
-            (None, Some(One(Text(script))), None) => Self::shell(&script)?,
-            (None, None, Some(One(Text(text)))) => Self::notify(&text)?,
-            _ => {
-                return Err(Error::invalid("a step has exactly one of run, shell and notify")
-                    .with_cure("give each its own step"));
-            }
-        };
-        if let Deed::Notify(notice) = &mut step.deed {
-            let template = |text: Option<One<Text>>| {
-                text.map(|One(Text(text))| Template::parse(&text)).transpose()
-            };
-            (notice.summary, notice.icon) = (template(table.summary)?, template(table.icon)?);
-            notice.urgency = table.urgency.map(|One(urgency)| urgency).unwrap_or_default();
-        } else if table.summary.is_some() || table.icon.is_some() || table.urgency.is_some() {
-            return Err(Error::invalid("summary, icon and urgency belong to a notify step")
-                .with_cure("remove them from this one"));
-        }
-        for (name, One(Text(value))) in table.env.into_iter().flatten() {
-            step = step.env(&name, &value)?;
-        }
-        step.timeout = table.timeout.map(|One(timeout)| timeout);
-        let step = with(with(step, table.user, Self::user)?, table.if_exists, Self::if_exists)?;
-        Ok(step
-            .wait(table.wait.unwrap_or(true))
-            .continue_on_error(table.continue_on_error.unwrap_or(false)))
+    fn from_bool(on_success: bool) -> Option<Vec<Self>> {
+        Some(vec![on_success.into()])
     }
 }

@@ -37,10 +37,15 @@ fn forms<T: Value<Table: JsonSchema>>(generator: &mut SchemaGenerator) -> Vec<Js
         json!({ "enum": T::CHOICES })
     };
     let table = T::TAKES_TABLE.then(|| generator.subschema_for::<T::Table>().into());
-    [T::TAKES_TEXT.then_some(text), T::TAKES_NUMBER.then(|| json!({ "type": "number" })), table]
-        .into_iter()
-        .flatten()
-        .collect()
+    [
+        T::TAKES_TEXT.then_some(text),
+        T::TAKES_NUMBER.then(|| json!({ "type": "number" })),
+        T::TAKES_BOOL.then(|| json!({ "type": "boolean" })),
+        table,
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
 inline_schema!(One<T> where [T: Value<Table: JsonSchema>], |generator| forms::<T>(generator));

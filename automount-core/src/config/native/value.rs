@@ -24,6 +24,8 @@ pub(super) trait Value: Sized {
     const TAKES_TEXT: bool = true;
     const TAKES_NUMBER: bool = false;
     const TAKES_TABLE: bool = false;
+    /// Whether `true` and `false` are values of their own, and not short for lists.
+    const TAKES_BOOL: bool = false;
     type Table: DeserializeOwned;
 
     fn from_text(_text: &str) -> Result<Self> {
@@ -95,7 +97,7 @@ impl<'de, T: Value> Visitor<'de> for Reader<T> {
     }
 
     fn visit_bool<E: de::Error>(self, value: bool) -> Result<Many<T>, E> {
-        let items = T::from_bool(value).filter(|_| self.takes_list);
+        let items = T::from_bool(value).filter(|_| self.takes_list || T::TAKES_BOOL);
         items
             .map(|items| Many { items, is_list: false })
             .ok_or_else(|| E::invalid_type(Unexpected::Bool(value), &self))
@@ -150,6 +152,18 @@ impl Value for Text {
 
     fn from_text(text: &str) -> Result<Self> {
         Ok(Self(text.to_owned()))
+    }
+}
+
+/// Applies a builder's method if its key was given.
+pub(super) fn with<T>(
+    built: T,
+    text: Option<One<Text>>,
+    method: fn(T, &str) -> Result<T>,
+) -> Result<T> {
+    match text {
+        Some(One(Text(text))) => method(built, &text),
+        None => Ok(built),
     }
 }
 

@@ -1,0 +1,125 @@
+//! A step in TOML.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::Texts;
+use super::value::{Many, NoTable, One, Text, Value, with};
+use crate::error::{Error, Result};
+use crate::rules::{Deed, Step, Urgency};
+use crate::template::{Argv, Template};
+
+pub(super) fn command(texts: Texts) -> Result<Argv> {
+    if texts.is_list {
+        Argv::from_words(texts.into_strings())
+    } else {
+        Argv::split(&texts.into_strings().concat())
+    }
+}
+
+struct ExitStatus(u8);
+
+impl Value for ExitStatus {
+    const EXPECTED: &str = "exit statuses such as [0, 1]";
+    const TAKES_TEXT: bool = false;
+    const TAKES_NUMBER: bool = true;
+    type Table = NoTable;
+
+    fn from_text(text: &str) -> Result<Self> {
+        text.parse().map(Self).map_err(|_| {
+            Error::invalid(format!("`{text}` is not an exit status"))
+                .with_cure("write a whole number from 0 to 255")
+        })
+    }
+}
+
+impl Value for Urgency {
+    const EXPECTED: &str = "an urgency in quotes";
+    const CHOICES: &[&str] = &Self::NAMES;
+    type Table = NoTable;
+
+    fn from_text(text: &str) -> Result<Self> {
+        text.parse()
+    }
+}
+
+/// It has exactly one of `run`, `shell` and `notify`.
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub(super) struct StepTable {
+    /// What the log, `status` and `history` call the step.
+    name: Option<One<Text>>,
+    /// A command line, or a list of its words. No shell is involved.
+    run: Option<Texts>,
+    /// A script for /bin/sh, which gets values as $AUTOMOUNT_LABEL and its kin.
+    shell: Option<One<Text>>,
+    /// The text of a desktop notification.
+    notify: Option<One<Text>>,
+    /// The notification's headline.
+    summary: Option<One<Text>>,
+    /// The name or path of the notification's icon.
+    icon: Option<One<Text>>,
+    /// How insistent the notification is.
+    urgency: Option<One<Urgency>>,
+    /// Who runs the command or sees the notification.
+    user: Option<One<Text>>,
+    /// More environment variables. The values may hold placeholders.
+    env: Option<BTreeMap<String, One<Text>>>,
+    /// How long the command may run or the notification is shown, or "never".
+    timeout: Option<One<Duration>>,
+    /// The exit statuses that count as success. [0] by default.
+    ok_status: Option<Many<ExitStatus>>,
+    /// False to go on without waiting for it.
+    wait: Option<bool>,
+    /// Go on with the next step even if this one fails.
+    continue_on_error: Option<bool>,
+    /// Skip the step unless this path exists on the volume.
+    if_exists: Option<One<Text>>,
+}
+
+impl Value for Step {
+    const EXPECTED: &str = "a command in quotes, or a table such as { run = \"…\" }";
+    const TAKES_TABLE: bool = true;
+    type Table = StepTable;
+
+    fn from_text(line: &str) -> Result<Self> {
+        Self::run(line)
+    }
+
+    fn from_table(table: StepTable) -> Result<Self> {
+        let mut step = match (table.run, table.shell, table.notify) {
+            (Some(texts), None, None) => Self::new(Deed::Run(command(texts)?)),
+            (None, Some(One(Text(script))), None) => Self::shell(&script)?,
+            (None, None, Some(One(Text(text)))) => Self::notify(&text)?,
+            _ => {
+                return Err(Error::invalid("a step has exactly one of run, shell and notify")
+                    .with_cure("give each its own step"));
+            }
+        };
+        if let Deed::Notify(notice) = &mut step.deed {
+            let template = |text: Option<One<Text>>| {
+                text.map(|One(Text(text))| Template::parse(&text)).transpose()
+            };
+            (notice.summary, notice.icon) = (template(table.summary)?, template(table.icon)?);
+            notice.urgency = table.urgency.map(|One(urgency)| urgency).unwrap_or_default();
+        } else if table.summary.is_some() || table.icon.is_some() || table.urgency.is_some() {
+            return Err(Error::invalid("summary, icon and urgency belong to a notify step")
+                .with_cure("remove them from this one"));
+        }
+        for (name, One(Text(value))) in table.env.into_iter().flatten() {
+            step = step.env(&name, &value)?;
+        }
+        if let Some(statuses) = table.ok_status {
+            step = step.ok_status(statuses.items.into_iter().map(|ExitStatus(status)| status))?;
+        }
+        step = with(step, table.name, Self::name)?;
+        step.timeout = table.timeout.map(|One(timeout)| timeout);
+        let step = with(with(step, table.user, Self::user)?, table.if_exists, Self::if_exists)?;
+        Ok(step
+            .wait(table.wait.unwrap_or(true))
+            .continue_on_error(table.continue_on_error.unwrap_or(false)))
+    }
+}
