@@ -79,7 +79,7 @@ pub fn add_rule(
     }
     let path = output.map_or_else(|| drop_in.usual_path(), Ok)?;
     drop_in.write(&path)?;
-    let decision = context.load_config()?.decide(&device);
+    let decision = context.load_config()?.decide(&inspector.find(drop_in.device())?);
     if is_usual_place && decision.rule().is_none_or(|rule| rule.name() != drop_in.name()) {
         let winner = decision.rule().map_or_else(
             || "it will not apply".into(),

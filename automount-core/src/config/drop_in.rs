@@ -17,15 +17,18 @@ use crate::text::{Glob, directory_name, printable, shown};
 #[derive(Debug, Clone)]
 pub struct DropIn {
     name: String,
+    device: PathBuf,
     text: String,
 }
 
 impl DropIn {
-    /// The rule for `device` among `present`, named `name` or after the volume.
+    /// The rule for `device` among `present`, named `name` or after the volume. For what has been unlocked, it is a rule
+    /// that unlocks the encrypted volume beneath, since that is what gets plugged in.
     pub fn new(device: &Device, present: &[Device], name: Option<&str>) -> Result<Self> {
         let name = name.map_or_else(|| device.name(), |name| directory_name(name.as_bytes()));
         let name =
             if name.is_empty() || name == DEFAULT_RULE { format!("rule-{name}") } else { name };
+        let device = encrypted_beneath(device, present).unwrap_or(device);
         let Some(uuid) = device.uuid().filter(|_| !device.has_partition_table()) else {
             return Err(Error::invalid(format!(
                 "{} has partitions, or no UUID to know it by",
@@ -45,8 +48,11 @@ impl DropIn {
             exact("port", device.port()),
             exact("device", device.node().to_str()),
         ];
-        let rule_with =
-            |keys: &[String]| Self { text: render(device, &name, keys), name: name.clone() };
+        let rule_with = |keys: &[String]| Self {
+            text: render(device, &name, keys),
+            name: name.clone(),
+            device: device.node().to_owned(),
+        };
         let mut keys: Vec<String> = exact("uuid", Some(uuid)).into_iter().collect();
         // The members of an array are meant to share a rule.
         let others: Vec<&Device> = present
@@ -77,6 +83,11 @@ impl DropIn {
     /// The rule's name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The node of the volume that it matches.
+    pub fn device(&self) -> &Path {
+        &self.device
     }
 
     /// The TOML.
@@ -124,6 +135,12 @@ impl DropIn {
             .inspect_err(|_| drop(std::fs::remove_file(path)))
             .cannot(|| format!("write {}", shown(path)))
     }
+}
+
+fn encrypted_beneath<'a>(device: &Device, present: &'a [Device]) -> Option<&'a Device> {
+    let is_beneath =
+        |other: &&Device| device.facts().lower.iter().any(|name| name == other.kernel_name());
+    present.iter().filter(is_beneath).find(|lower| lower.usage() == Some("crypto"))
 }
 
 fn render(device: &Device, name: &str, keys: &[String]) -> String {

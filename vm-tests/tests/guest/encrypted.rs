@@ -163,3 +163,23 @@ fn unlocking_by_hand_takes_a_passphrase_or_a_key_file() {
         disk.yank();
     }
 }
+
+#[test]
+fn add_rule_on_a_mounted_volume_writes_the_rule_that_unlocks_it() {
+    let guest = Guest::with_daemon("");
+    write_key(&guest, PASSPHRASE);
+    let image = Fs::Ext4.image("SECRET").encrypted(2, PASSPHRASE);
+    let disk = guest.plug(Usb::Disk, &image);
+    guest.settle();
+    guest.sh(&format!("automountctl unlock {} --key-file {KEY}", disk.node));
+    assert_eq!(guest.exits(0, "automountctl add-rule /media/SECRET").stderr, "");
+    guest.sh(&format!(
+        "cd /etc/automount/conf.d; grep $(cryptsetup luksUUID {}) 50-SECRET.toml
+         sed -i \"s|^unlock = true|unlock = {{ {BY_KEY_FILE} }}|\" 50-SECRET.toml
+         automountctl reload; automountctl eject /media/SECRET",
+        disk.node
+    ));
+    disk.yank();
+    guest.plug(Usb::Disk, &image);
+    assert_eq!(guest.wait_state("SECRET", "mounted")["rule"], "SECRET");
+}
