@@ -106,6 +106,19 @@ fn a_bad_config_on_reload_is_reported_and_the_old_one_stays() {
 }
 
 #[test]
+fn habits_of_the_shell_are_warned_of_at_start_and_at_a_reload() {
+    let sandbox = sandbox!();
+    sandbox.rule("on_mount = 'cp -r {mount_point} ~/photos/'");
+    let daemon = sandbox.daemon("kernel");
+    assert!(daemon.log().contains("rule `test`: on_mount step 1: the `~` in `~/photos/`"));
+    sandbox.rule("on_mount.shell = 'ls $AUTOMOUNT_MOUNTPOINT'");
+    daemon.signal(Signal::SIGHUP);
+    daemon.wait_for_log("`$AUTOMOUNT_MOUNTPOINT` is unknown");
+    let warnings = sandbox.ctl(&["check", "--json"]).json()["warnings"].to_string();
+    assert!(warnings.contains("did you mean `$AUTOMOUNT_MOUNT_POINT`?"), "{warnings}");
+}
+
+#[test]
 fn a_reload_reads_the_attributes_that_the_new_rules_ask_about() {
     let sandbox = sandbox!();
     sandbox.config("");

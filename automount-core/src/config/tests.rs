@@ -248,3 +248,90 @@ fn check_warns_of_what_cannot_work() {
         [""; 0]
     );
 }
+
+fn warnings_at_load(step: &str) -> Vec<String> {
+    Config::parse(format!("default.on_mount = ['true', {step}]")).unwrap().warnings().to_vec()
+}
+
+#[test]
+fn loading_warns_of_each_habit_of_the_shell() {
+    for (step, expected) in [
+        (
+            "'cp -r {mount_point} ~/photos/'",
+            "config:1: [default]: on_mount step 2: the `~` in `~/photos/`",
+        ),
+        (r#""cp a '~/My Photos'""#, "home directory in full"),
+        ("'cp a ~pi/photos'", "home directory in full"),
+        ("'~/bin/backup'", "home directory in full"),
+        ("'restic backup --repo=~/repo /etc'", "home directory in full"),
+        ("{ run = ['cp', 'a', '~'] }", "home directory in full"),
+        ("'cp {mount_point}/*.JPG /srv/'", "`{mount_point}/*.JPG` is not matched against files"),
+        (r#"'nice rsync -a "{mount_point}/*" /srv/'"#, "name the directory"),
+        ("{ run = ['rm', '{mount_point}/*.tmp'] }", "name the directory"),
+        ("'exiftool {mount_point}/IMG_????.JPG'", "quote it if"),
+        ("'mpv {mount_point}/[0-9].mp3'", "quote it if"),
+        ("'cp a $HOME/photos'", "`$HOME` is passed as it is"),
+        (r#"'cp a "$HOME/photos"'"#, "`$HOME` is passed as it is"),
+        ("{ run = ['cp', 'a', '$HOME'] }", "`$HOME` is passed as it is"),
+        ("'cp a ${{HOME}}'", "`${` is passed as it is"),
+        ("'ls $AUTOMOUNT_MOUNT_POINT'", "write {mount_point}"),
+        ("'ls ${mount_point}'", "a placeholder needs none"),
+        ("'mkdir /srv/$(date)'", "`$(` is passed as it is"),
+        ("'mkdir /srv/`date`'", "backquotes"),
+        ("'BORG_REPO=/mnt/repo borg prune'", "write env = { BORG_REPO = "),
+        ("'cd {mount_point}'", "`cd` needs a shell"),
+        ("{ run = ['ls', '>', '/tmp/list'] }", "`>` is passed as an argument"),
+        ("{ run = 'a', env.PATH = '$PATH:/opt/bin' }", "in PATH, `$PATH` is not expanded"),
+        ("{ run = 'a', env.REPO = '~/repo' }", "in REPO, the `~`"),
+        (
+            "{ run = 'a', if_exists = 'DCIM/*.JPG' }",
+            "in if_exists, `DCIM/*.JPG` is taken as a plain name",
+        ),
+        ("{ notify = '$AUTOMOUNT_LABEL is done' }", "or a placeholder"),
+        ("{ shell = 'ls $AUTOMOUNT_MOUNTPOINT' }", "did you mean `$AUTOMOUNT_MOUNT_POINT`?"),
+        (
+            r#"{ shell = 'ls "${AUTOMOUNT_PATH:?}"' }"#,
+            "`$AUTOMOUNT_PATH` is unknown, and will be empty",
+        ),
+        ("{ run = ['sh', '-c', 'ls $AUTOMOUNT_LABLE'] }", "did you mean `$AUTOMOUNT_LABEL`?"),
+        ("{ shell = 'mkdir /srv/{date}' }", r#"write "$AUTOMOUNT_DATE""#),
+    ] {
+        let warnings = warnings_at_load(step);
+        assert!(matches!(&warnings[..], [only] if only.contains(expected)), "{step}\n{warnings:?}");
+    }
+    let config =
+        Config::parse("[[rule]]\nname = 'r'\nmatch = {}\nunlock.key_command = 'cat ~/secret'")
+            .unwrap();
+    assert!(
+        matches!(config.warnings(), [only] if only.contains("rule `r`: `~`") && !only.contains("secret"))
+    );
+}
+
+#[test]
+fn what_is_meant_as_it_is_gets_no_warning_even_after_convert() {
+    for step in [
+        r#""find {mount_point} -name '*.JPG' -delete""#,
+        "'find {mount_point} -iname *.jpg -exec ls {{}} +'",
+        "{ run = ['find', '{mount_point}', '-path', '{mount_point}/*', '-exec', 'ls', '{{}}', ';'] }",
+        r#""rsync -a --exclude '/*.tmp' --include=*.JPG -f '- *.o' nas:~/a/* {mount_point}/""#,
+        r#""unzip /srv/a.zip '*.txt'""#,
+        r"'unzip /srv/a.zip \*.txt'",
+        r#""grep -E '^a.*$HOME$' /etc/passwd""#,
+        r"'echo \$HOME costs 5$ or $5 a~b ~.bak'",
+        "'curl -fsS https://example.com/ping?from={name}&a[]=1'",
+        "'logger [automount] Done?'",
+        r#""sh -c 'cp ~/a/* $HOME/$AUTOMOUNT_NAME'""#,
+        r#""sudo su pi -c \"ls ~/* $HOME\"""#,
+        r#""awk '{{ print $NF }}' /proc/mounts""#,
+        "'ssh nas ls ~/backups/* $HOME'",
+        "'env LC_ALL=C ls'",
+        "{ run = 'a', env = { BORG_PASSPHRASE = 'a$b*`c`' } }",
+        r#"{ shell = 'cp ~/* "${AUTOMOUNT_MOUNT_POINT:?}/$AUTOMOUNT_DATE-${date}"' }"#,
+        "{ shell = 'AUTOMOUNT_MINE=1; echo $AUTOMOUNT_MINE $AUTOMOUNT_OURS', env.AUTOMOUNT_OURS = '1' }",
+        r#"{ shell = "jq '{date: .d}' /srv/a.json" }"#,
+    ] {
+        assert_eq!(warnings_at_load(step), [""; 0], "{step}");
+        let again = Config::parse(converted(format!("default.on_mount = {step}"))).unwrap();
+        assert_eq!(again.warnings(), [""; 0], "{step}");
+    }
+}

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 pub(crate) struct Argv(Vec<Template>);
 
 /// Stands in for a placeholder while a line is split. [`Template::parse`] lets no NUL through, so it is unambiguous.
-const HOLE: char = '\0';
+pub(super) const HOLE: char = '\0';
 
 impl Argv {
     /// Splits as a shell would. Quotes inside a placeholder belong to the placeholder.
@@ -61,7 +61,7 @@ impl Argv {
         let quoted = |word: &Template| {
             let skeleton = word.skeleton();
             let needs_quotes = skeleton.is_empty()
-                || skeleton.contains(|c: char| c.is_whitespace() || "\"'\\#;|&<>".contains(c));
+                || skeleton.contains(|c: char| c.is_whitespace() || "\"'\\#;|&<>$`*?[".contains(c));
             let text =
                 if needs_quotes { shell_words::quote(&skeleton).into_owned() } else { skeleton };
             Template::from_skeleton(&text, &mut word.slots()).to_string()

@@ -70,6 +70,20 @@ pub(super) fn check(words: &[Template]) -> Result<()> {
     }
 }
 
+/// The name of the program that does the work, behind `sudo`, `nice` and their kin.
+pub(super) fn wrapped_program(words: &[Template]) -> &str {
+    without_wrappers(words).first().and_then(program_name).unwrap_or_default()
+}
+
+/// The words that a shell or another interpreter will read.
+pub(super) fn code_in(words: &[Template]) -> Vec<&Template> {
+    if JOINERS.contains(&wrapped_program(words)) {
+        return without_wrappers(words)[1..].iter().collect();
+    }
+    let of_program = |(index, word)| Some(scripts_of(program_name(word)?, &words[index + 1..]));
+    words.iter().enumerate().filter_map(of_program).flatten().collect()
+}
+
 fn without_wrappers(mut words: &[Template]) -> &[Template] {
     while let Some((wrapper, operands)) = words
         .first()

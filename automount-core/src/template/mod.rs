@@ -2,6 +2,7 @@
 
 mod argv;
 mod guard;
+mod habits;
 mod values;
 
 use std::ffi::OsString;
@@ -9,6 +10,7 @@ use std::fmt;
 use std::os::unix::ffi::OsStringExt;
 
 pub(crate) use argv::Argv;
+pub(crate) use habits::script_habits;
 pub(crate) use values::{Values, Variable, is_udisks_property};
 
 use crate::error::{Error, Result};

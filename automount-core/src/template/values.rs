@@ -83,6 +83,10 @@ impl Variable {
         })
     }
 
+    pub(super) fn named() -> impl Iterator<Item = Self> {
+        NAMED.into_iter().map(|(_, variable)| variable)
+    }
+
     /// Whether a medium or its drive has any say in the value.
     pub(crate) fn is_from_medium(&self) -> bool {
         !matches!(

@@ -136,11 +136,9 @@ pub(super) fn parse(source: &Source<'_>, draft: &mut Draft) -> Result<(), Fault>
             draft.warn(source, span.start, format!("rule `{name}` has no `match` and takes every external device; write `match = {{}}` if that is meant"));
             Matcher::default()
         });
-        draft.entries.push(Entry {
-            matcher,
-            rule: Arc::new(table.into_rule(name)),
-            origin: source.origin(span.start),
-        });
+        let warn = |warning| draft.warn(source, span.start, format!("rule `{name}`: {warning}"));
+        let rule = Arc::new(table.into_rule(name.clone(), warn));
+        draft.entries.push(Entry { matcher, rule, origin: source.origin(span.start) });
     }
     if let Some(table) = file.default {
         if table.get_ref().name.is_some() || table.get_ref().r#match.is_some() {
@@ -150,7 +148,9 @@ pub(super) fn parse(source: &Source<'_>, draft: &mut Draft) -> Result<(), Fault>
                 "make it a [[rule]]",
             ));
         }
-        draft.default = Some(table.into_inner().into_rule(DEFAULT_RULE.into()));
+        let start = table.span().start;
+        let warn = |warning| draft.warn(source, start, format!("[default]: {warning}"));
+        draft.default = Some(table.into_inner().into_rule(DEFAULT_RULE.into(), warn));
     }
     Ok(())
 }

@@ -6,10 +6,11 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::Texts;
-use super::step::command;
+use super::step::{WrittenStep, command};
 use super::value::{CURE_FOLLOWS, Many, NoTable, One, Text, Value, with};
 use crate::error::{Error, Result};
-use crate::rules::{Hook, KeySource, Matcher, Mount, Owner, Rule, Step, When, parse_options};
+use crate::rules::{Hook, KeySource, Matcher, Mount, Owner, Rule, When, parse_options};
+use crate::template::Template;
 
 #[derive(Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -32,23 +33,23 @@ pub(super) struct RuleTable {
     /// Run again this long after the last run began, while the volume stays plugged in.
     every: Option<One<Duration>>,
     /// Steps to run when it arrives.
-    on_insert: Option<Many<Step>>,
+    on_insert: Option<Many<WrittenStep>>,
     /// Steps to run once it is mounted.
-    on_mount: Option<Many<Step>>,
+    on_mount: Option<Many<WrittenStep>>,
     /// Steps to run before an orderly unmount.
-    before_unmount: Option<Many<Step>>,
+    before_unmount: Option<Many<WrittenStep>>,
     /// Steps to run once it is unmounted.
-    on_unmount: Option<Many<Step>>,
+    on_unmount: Option<Many<WrittenStep>>,
     /// Steps to run once the medium is gone.
-    on_remove: Option<Many<Step>>,
+    on_remove: Option<Many<WrittenStep>>,
     /// Steps to run when an action or a step has failed.
-    on_error: Option<Many<Step>>,
+    on_error: Option<Many<WrittenStep>>,
     /// Steps to run once a run has succeeded and what it wrote is on disk, after any unmount or eject.
-    on_success: Option<Many<Step>>,
+    on_success: Option<Many<WrittenStep>>,
 }
 
 impl RuleTable {
-    pub(super) fn into_rule(self, name: String) -> Rule {
+    pub(super) fn into_rule(self, name: String, mut warn: impl FnMut(String)) -> Rule {
         let mut rule = Rule::new(name)
             .assemble(self.assemble.unwrap_or(false))
             .eject_when(self.eject.map_or(When::Never, |One(when)| when))
@@ -67,11 +68,30 @@ impl RuleTable {
             self.on_error,
             self.on_success,
         ];
-        let steps = Hook::ALL.into_iter().zip(lists).flat_map(|(hook, list)| {
-            list.into_iter().flat_map(|list| list.items).map(move |step| (hook, step))
-        });
-        steps.fold(rule, |rule, (hook, step)| rule.step(hook, step))
+        // A key command may hold a secret, so none of it is quoted.
+        if matches!(&rule.unlock, Some(KeySource::Command(argv)) if argv.words().iter().any(is_in_home))
+        {
+            warn(
+                "`~` and `$HOME` are not expanded in key_command; write the home directory in full"
+                    .into(),
+            );
+        }
+        for (hook, list) in Hook::ALL.into_iter().zip(lists) {
+            for (number, WrittenStep { step, habits }) in
+                (1..).zip(list.into_iter().flat_map(|list| list.items))
+            {
+                for habit in habits {
+                    warn(format!("{hook} step {number}: {habit}"));
+                }
+                rule = rule.step(hook, step);
+            }
+        }
+        rule
     }
+}
+
+fn is_in_home(word: &Template) -> bool {
+    ["~/", "$HOME/"].iter().any(|home| word.fixed_directory().starts_with(home))
 }
 
 pub(super) struct OptionText(String);

@@ -9,7 +9,7 @@ use super::Texts;
 use super::value::{Many, NoTable, One, Text, Value, with};
 use crate::error::{Error, Result};
 use crate::rules::{Deed, Step, Urgency};
-use crate::template::{Argv, Template};
+use crate::template::{Argv, Template, script_habits};
 
 pub(super) fn command(texts: Texts) -> Result<Argv> {
     if texts.is_list {
@@ -80,20 +80,48 @@ pub(super) struct StepTable {
     if_exists: Option<One<Text>>,
 }
 
-impl Value for Step {
+/// A step, and the habits of the shell in it. Those are looked for here, where its quotes can still be seen.
+pub(super) struct WrittenStep {
+    pub step: Step,
+    pub habits: Vec<String>,
+}
+
+impl WrittenStep {
+    fn new(step: Step, line: Option<&str>) -> Self {
+        let own = |name: &str| step.env.contains_key(name);
+        let mut habits = match &step.deed {
+            Deed::Run(argv) => argv.shell_habits(line, &own),
+            Deed::Shell(script) => script_habits(script, &own),
+            Deed::Notify(notice) => notice.body.shell_habit().into_iter().collect(),
+        };
+        let in_env = |(name, value): (&String, &Template)| {
+            Some(format!("in {name}, {}", value.shell_habit()?))
+        };
+        habits.extend(step.env.iter().filter_map(in_env));
+        let in_path = |path: &Template| path.shell_habit().or_else(|| path.wildcard_habit());
+        habits.extend(
+            step.if_exists.as_ref().and_then(in_path).map(|habit| format!("in if_exists, {habit}")),
+        );
+        Self { step, habits }
+    }
+}
+
+impl Value for WrittenStep {
     const EXPECTED: &str = "a command in quotes, or a table such as { run = \"…\" }";
     const TAKES_TABLE: bool = true;
     type Table = StepTable;
 
     fn from_text(line: &str) -> Result<Self> {
-        Self::run(line)
+        Ok(Self::new(Step::run(line)?, Some(line)))
     }
 
     fn from_table(table: StepTable) -> Result<Self> {
+        let line =
+            table.run.as_ref().filter(|texts| !texts.is_list).map(|texts| texts.items[0].0.clone());
         let mut step = match (table.run, table.shell, table.notify) {
-            (Some(texts), None, None) => Self::new(Deed::Run(command(texts)?)),
-            (None, Some(One(Text(script))), None) => Self::shell(&script)?,
-            (None, None, Some(One(Text(text)))) => Self::notify(&text)?,
+            (Some(texts), None, None) => Step::new(Deed::Run(command(texts)?)),
+            (None, Some(One(Text(script))), None) => Step::shell(&script)?,
+            (None, None, Some(One(Text(text)))) => Step::notify(&text)?,
             _ => {
                 return Err(Error::invalid("a step has exactly one of run, shell and notify")
                     .with_cure("give each its own step"));
@@ -115,11 +143,12 @@ impl Value for Step {
         if let Some(statuses) = table.ok_status {
             step = step.ok_status(statuses.items.into_iter().map(|ExitStatus(status)| status))?;
         }
-        step = with(step, table.name, Self::name)?;
+        step = with(step, table.name, Step::name)?;
         step.timeout = table.timeout.map(|One(timeout)| timeout);
-        let step = with(with(step, table.user, Self::user)?, table.if_exists, Self::if_exists)?;
-        Ok(step
+        let step = with(with(step, table.user, Step::user)?, table.if_exists, Step::if_exists)?;
+        let step = step
             .wait(table.wait.unwrap_or(true))
-            .continue_on_error(table.continue_on_error.unwrap_or(false)))
+            .continue_on_error(table.continue_on_error.unwrap_or(false));
+        Ok(Self::new(step, line.as_deref()))
     }
 }
