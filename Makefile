@@ -5,7 +5,7 @@ FUZZ_SECONDS ?= 180
 
 BUILD_PACKAGES = gcc libc6-dev pkg-config libudev-dev
 DEMO_PACKAGES = e2fsprogs mount util-linux
-TEST_PACKAGES = btrfs-progs exfat-fuse exfatprogs fdisk gir1.2-umockdev-1.0 ntfs-3g procps python3-gi strace umockdev xfsprogs
+TEST_PACKAGES = b3sum btrfs-progs exfat-fuse exfatprogs fdisk gir1.2-umockdev-1.0 ntfs-3g procps python3-gi strace umockdev xfsprogs
 
 # `sudo make install` finds what `make` has built, even though root may have no cargo.
 SOURCES = Cargo.lock docs/configuration.md $(shell find Cargo.toml automount-* xtask -name '*.rs' -o -name '*.toml')
@@ -98,6 +98,7 @@ deb: $(RELEASE)
 	$(CARGO) deb --no-build --no-strip -p automount-daemon
 
 bench: $(RELEASE)
+	@scripts/need rsync time $(DEMO_PACKAGES)
 	$(CARGO) bench --locked -p automount-benches
 
 # ROUNDS and PEERS narrow it down: make bench-peers ROUNDS=5 PEERS=automountd

@@ -62,6 +62,29 @@ pub struct Leave {
     pub force: bool,
 }
 
+#[derive(Debug, Args)]
+pub struct ImportArgs {
+    /// The directory to copy from; files keep their path below it
+    // `source` is the id of a global option.
+    #[arg(id = "directory", value_name = "SOURCE", value_hint = ValueHint::DirPath)]
+    pub source: PathBuf,
+    /// The directories to copy to, which must exist
+    #[arg(required = true, value_name = "DESTINATION", value_hint = ValueHint::DirPath)]
+    pub destinations: Vec<PathBuf>,
+    /// Take only what matches, such as '*.jpg'; case is ignored, and it may be given again
+    #[arg(long, value_name = "GLOB")]
+    pub include: Vec<String>,
+    /// Leave out the files and folders that match; it may be given again
+    #[arg(long, value_name = "GLOB")]
+    pub exclude: Vec<String>,
+    /// Put each file in a folder named for its time, such as %Y/%m-%d, in place of its own
+    #[arg(long, value_name = "FORMAT")]
+    pub by_date: Option<String>,
+    /// Remove each file from SOURCE once all its bytes have been compared at every destination
+    #[arg(long)]
+    pub remove_source: bool,
+}
+
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Clean up, handle what is new, wait for the steps, and exit
@@ -137,6 +160,11 @@ pub enum Command {
         #[arg(short, long)]
         read_only: bool,
     },
+    /// Copy new files to one directory or several, and check each copy
+    ///
+    /// Nothing is overwritten: another file of the same name gets a suffix. A copy gets its name only after it has been
+    /// read back from the disk. An import that was cut off is completed by the next one.
+    Import(ImportArgs),
     /// Read every medium again, and handle what is new
     Rescan,
     /// Show the volumes and how their steps went

@@ -9,7 +9,7 @@ mod show;
 
 use std::process::ExitCode;
 
-use automount_core::Notification;
+use automount_core::{Import, Notification};
 use clap::Parser;
 
 use crate::args::Cli;
@@ -19,6 +19,11 @@ use crate::failure::Failure;
 fn main() -> ExitCode {
     if std::env::args_os().nth(1).is_some_and(|argument| argument == Notification::HELPER_FLAG) {
         return Notification::deliver_from(std::io::stdin())
+            .map_or_else(|error| Failure::from(error).report(false), |()| ExitCode::SUCCESS);
+    }
+    if std::env::args_os().nth(1).is_some_and(|argument| argument == Import::HELPER_FLAG) {
+        let json = std::env::args_os().nth(2).unwrap_or_default();
+        return Import::run_as_helper(&json, std::io::stdout())
             .map_or_else(|error| Failure::from(error).report(false), |()| ExitCode::SUCCESS);
     }
     let Cli { command, global } = Cli::parse();

@@ -115,7 +115,7 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
     }
 }
 
-fn from_os(error: &io::Error, doing: &dyn Display) -> Error {
+pub(crate) fn from_os(error: &io::Error, doing: &dyn Display) -> Error {
     let text = error.to_string();
     let cause = format!("cannot {doing}: {}", text.split(" (os error").next().unwrap_or(&text));
     match error.kind() {

@@ -12,6 +12,7 @@ mod host;
 mod sys;
 
 mod device;
+mod import;
 
 mod template;
 
@@ -49,6 +50,7 @@ pub use host::child::Cancel;
 pub use host::keys::Key;
 pub use host::login::LoginSession;
 pub use host::writeback::unflushed_bytes;
+pub use import::{Import, ImportEvent, ImportProgress, ImportSummary};
 pub use inspect::{Explanation, Finding, Inspector, PlannedMount, PlannedRun, Severity, diagnose};
 pub use lifecycle::Awaited;
 #[cfg(feature = "dbus")]

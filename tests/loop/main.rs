@@ -7,6 +7,8 @@ mod daemon;
 mod endurance;
 mod faults;
 mod hands_off;
+mod import;
+mod import_cuts;
 mod media;
 mod socket;
 mod steps;

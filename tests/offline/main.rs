@@ -2,6 +2,7 @@
 
 mod commands;
 mod docs;
+mod import;
 mod limits;
 mod samples;
 mod umockdev;

@@ -2,6 +2,7 @@
 
 mod act;
 mod configure;
+mod import;
 mod look;
 mod watch;
 
@@ -42,6 +43,7 @@ pub fn run(command: Command, mut context: Context) -> Outcome {
         Command::Attach { image, read_only } => {
             act::bring_up(context, |session| session.attach(&image, read_only))
         }
+        Command::Import(args) => import::import(context, args),
         Command::Rescan => act::rescan(context),
         Command::Status => watch::status(context),
         Command::Monitor => watch::monitor(context),

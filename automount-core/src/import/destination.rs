@@ -1,0 +1,158 @@
+//! A directory that is copied to: whether it will do, its folders, and what its errors mean.
+
+use std::ffi::OsStr;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use rustix::io::Errno;
+
+use super::dir::{Dir, Identity, if_exists};
+use super::names::Case;
+use super::source::{Source, check_mounted};
+use super::tally::Tally;
+use super::{Target, checksums, staging};
+use crate::error::{Context, Error, ErrorKind, Result, from_os};
+use crate::text::shown;
+
+const EXT4: u32 = 0xef53;
+const FAT: u32 = 0x4d44;
+/// Where one `syncfs` is known to flush every file: ext4, XFS, btrfs, F2FS, tmpfs, FAT and exFAT. It does not reach a
+/// FUSE driver or a file server.
+const FLUSHED_AT_ONCE: [u32; 7] =
+    [EXT4, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994, FAT, 0x2011_bab0];
+
+pub(super) struct Destination {
+    pub path: PathBuf,
+    /// The directory that was there before, and the way from it to [`path`](Self::path).
+    base: Dir,
+    subfolder: PathBuf,
+    pub device: u64,
+    magic: u32,
+    source: Identity,
+}
+
+impl Destination {
+    /// Changes nothing.
+    pub(super) fn open(target: &Target, source: &Source) -> Result<Self> {
+        let given = &*target.directory;
+        let opened = Dir::open(given);
+        // After the opening, which sets off an automount.
+        let directory = given.canonicalize().or_else(|_| std::path::absolute(given));
+        let directory = directory.unwrap_or_else(|_| given.to_owned());
+        let path: PathBuf = directory.iter().chain(target.subfolder.iter()).collect();
+        check_mounted(&path)?;
+        let doing = || format!("open the destination {}", shown(given));
+        let base = opened.cannot(doing).map_err(|error| {
+            error.with_cure("mount the drive that it is on, or make it for the user who imports")
+        })?;
+        let device = base.identity().cannot(doing)?.0;
+        let magic = rustix::fs::fstatfs(base.as_file()).cannot(doing)?.f_type as u32;
+        let is_source = |path: &Path| {
+            path.metadata().is_ok_and(|meta| super::dir::identity(&meta) == source.identity)
+        };
+        if path.ancestors().any(is_source)
+            || (device == source.identity.0 && source.is_whole_volume())
+        {
+            let (path, source) = (shown(&path), shown(&source.path));
+            let cause = format!("the destination {path} is on the source {source}");
+            return Err(Error::new(ErrorKind::Refused, cause).with_cure("choose one elsewhere"));
+        }
+        let subfolder = target.subfolder.0.clone();
+        Ok(Self { path, base, subfolder, device, magic, source: source.identity })
+    }
+
+    pub(super) fn base(&self) -> &Dir {
+        &self.base
+    }
+
+    pub(super) fn largest_file(&self) -> u64 {
+        if self.magic == FAT { u32::MAX.into() } else { u64::MAX }
+    }
+
+    /// Elsewhere the count of free inodes is an estimate.
+    pub(super) fn has_fixed_inodes(&self) -> bool {
+        self.magic == EXT4
+    }
+
+    pub(super) fn flushes_at_once(&self) -> bool {
+        FLUSHED_AT_ONCE.contains(&self.magic)
+    }
+
+    /// Asks for the checksum file under another spelling.
+    pub(super) fn case(&self) -> Case {
+        match self.folder(Path::new("")) {
+            Ok(Some(root)) if root.metadata(checksums::NAME.to_uppercase()).is_ok() => {
+                Case::Ignored
+            }
+            _ => Case::Matters,
+        }
+    }
+
+    pub(super) fn folder(&self, path: &Path) -> io::Result<Option<Dir>> {
+        if_exists(self.descend(path, |parent, name| parent.child(name)))
+    }
+
+    pub(super) fn make_folder(&self, path: &Path) -> io::Result<Dir> {
+        self.descend(path, |parent, name| {
+            if let Some(child) = if_exists(parent.child(name))? {
+                return Ok(child);
+            }
+            let child = parent.make_child(name)?;
+            if !self.flushes_at_once() {
+                parent.flush()?;
+            }
+            Ok(child)
+        })
+    }
+
+    fn descend(
+        &self,
+        path: &Path,
+        step: impl Fn(&Dir, &OsStr) -> io::Result<Dir>,
+    ) -> io::Result<Dir> {
+        if path.iter().next().is_some_and(|first| first.eq_ignore_ascii_case(staging::NAME)) {
+            return Err(io::Error::other("the import needs that folder for itself"));
+        }
+        self.base.descend(&self.subfolder.join(path), |parent, name| {
+            let child = step(parent, name)?;
+            // The source may lie inside the destination, as an inbox does.
+            if child.identity()? == self.source {
+                return Err(io::Error::other("that is inside the source"));
+            }
+            Ok(child)
+        })
+    }
+
+    /// `doing` is a verb, and `path` is below the destination.
+    pub(super) fn error(&self, doing: &str, path: &Path, error: &io::Error) -> Error {
+        let path: PathBuf = self.path.iter().chain(path).collect();
+        let described = from_os(error, &format!("{doing} {}", shown(path)));
+        described.with_cure(match Errno::from_io_error(error) {
+            Some(Errno::NOSPC | Errno::DQUOT) => "free some space there, and import again",
+            Some(Errno::ROFS) => "mount the destination writable",
+            Some(Errno::ACCESS | Errno::PERM) => "let the user who imports read and write there",
+            Some(Errno::FBIG) => "use a filesystem that takes files of this size, such as exFAT",
+            Some(Errno::INVAL | Errno::ILSEQ | Errno::NAMETOOLONG | Errno::NOENT) => {
+                "if the filesystem there refuses the name, rename the file or exclude it"
+            }
+            Some(Errno::NOTDIR | Errno::LOOP) => {
+                "a link or a file is in the way, and links are not followed: move it away"
+            }
+            Some(Errno::EXIST) => "import again, and it gets another name",
+            Some(Errno::XDEV) => "make the filesystem that is mounted there a destination itself",
+            Some(_) => "check the destination's drive, and import again",
+            None => "choose another destination, or exclude the file",
+        })
+    }
+
+    /// Reports a failure with one file. If the next file would fail as well, the import stops.
+    pub(super) fn report(&self, doing: &str, path: &Path, error: &io::Error, tally: &Tally<'_>) {
+        let described = self.error(doing, path, error);
+        match Errno::from_io_error(error) {
+            Some(Errno::NOSPC | Errno::DQUOT | Errno::ROFS | Errno::NOTCONN | Errno::STALE) => {
+                tally.stop(described);
+            }
+            _ => tally.problem(described),
+        }
+    }
+}
