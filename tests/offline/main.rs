@@ -3,6 +3,7 @@
 mod commands;
 mod docs;
 mod history;
+mod import;
 mod limits;
 mod samples;
 mod umockdev;

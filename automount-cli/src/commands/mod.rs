@@ -3,6 +3,7 @@
 mod act;
 mod configure;
 mod history;
+mod import;
 mod look;
 mod watch;
 
@@ -43,6 +44,7 @@ pub fn run(command: Command, mut context: Context) -> Outcome {
         Command::Attach { image, read_only } => {
             act::bring_up(context, |session| session.attach(&image, read_only))
         }
+        Command::Import(args) => import::import(context, args),
         Command::Rescan => act::rescan(context),
         Command::Status => watch::status(context),
         Command::History { rule, within, all } => {
