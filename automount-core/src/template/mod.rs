@@ -3,6 +3,7 @@
 mod argv;
 mod guard;
 mod habits;
+mod local_time;
 mod values;
 
 use std::ffi::OsString;

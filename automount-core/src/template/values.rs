@@ -5,7 +5,7 @@ use std::fmt;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-use super::LITERAL_BRACES;
+use super::{LITERAL_BRACES, local_time};
 use crate::device::{Device, Kind};
 use crate::error::{Error, Result};
 use crate::text::{self, excerpt, hex_unescape, nearest};
@@ -163,9 +163,7 @@ impl<'a> Values<'a> {
     }
 
     fn local_start(&self, format: &str) -> Option<Vec<u8>> {
-        let moment = jiff::Timestamp::from_second(self.started?.try_into().ok()?).ok()?;
-        let local = jiff::tz::TimeZone::system().to_datetime(moment);
-        Some(local.strftime(format).to_string().into())
+        local_time::format(self.started?, format).map(Into::into)
     }
 
     pub(super) fn raw(&self, variable: &Variable) -> Option<Vec<u8>> {
