@@ -9,6 +9,7 @@ mod faults;
 mod hands_off;
 mod import;
 mod import_cuts;
+mod import_step;
 mod media;
 mod socket;
 mod steps;

@@ -9,7 +9,11 @@ fn duration(ms: u64) -> impl std::fmt::Display {
 }
 
 fn step(run: &PlannedRun) -> String {
-    let what = match (run.command_line(), &run.notify, &run.error) {
+    let what = match (
+        run.import.as_ref().map(ToString::to_string).or_else(|| run.command_line()),
+        &run.notify,
+        &run.error,
+    ) {
         (Some(line), ..) => line,
         (_, Some(notification), _) => format!("notify \"{}\"", printable(notification.body())),
         (.., error) => {

@@ -87,6 +87,10 @@ fn one_or_list(items: impl IntoIterator<Item = String>) -> String {
     <[String; 1]>::try_from(items.into_iter().collect::<Vec<_>>()).map_or_else(list, |[item]| item)
 }
 
+fn texts(texts: &[impl ToString]) -> Option<String> {
+    (!texts.is_empty()).then(|| one_or_list(texts.iter().map(|text| string(&text.to_string()))))
+}
+
 fn options(options: &[String]) -> Option<String> {
     (!options.is_empty()).then(|| list(options.iter().map(|option| string(option))))
 }
@@ -172,6 +176,14 @@ fn step(step: &Step) -> String {
         }
         Deed::Run(argv) => table.set_text("run", Some(argv.line())),
         Deed::Shell(script) => table.set_text("shell", Some(script)),
+        Deed::Import(import) => {
+            table.set("import", texts(&import.paths));
+            table.set("to", texts(&import.to));
+            table.set("include", texts(&import.include));
+            table.set("exclude", texts(&import.exclude));
+            table.set_text("by_date", import.by_date.as_ref());
+            table.set_unless("remove_source", import.remove_source, false);
+        }
         Deed::Notify(notice) => {
             table.set_text("notify", Some(&notice.body));
             table.set_text("summary", notice.summary.as_ref());

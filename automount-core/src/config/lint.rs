@@ -6,8 +6,8 @@ use std::path::Path;
 use super::convert::match_text;
 use super::{Config, timing};
 use crate::host::{accounts, keys, tools};
-use crate::plan::options;
-use crate::rules::{Condition, Deed, Entry, Field, KeySource, Matcher, Patterns, Rule};
+use crate::plan::{import_helper, options};
+use crate::rules::{Condition, Deed, Entry, Field, ImportStep, KeySource, Matcher, Patterns, Rule};
 use crate::template::Argv;
 use crate::text::printable;
 
@@ -207,6 +207,25 @@ impl Programs {
     }
 }
 
+fn import_warnings(import: &ImportStep, rule: &Rule) -> Vec<String> {
+    let mut warnings: Vec<String> = import_helper().err().iter().map(ToString::to_string).collect();
+    for directory in import.to.iter().map(|to| to.fixed_directory()) {
+        // What we may not look at may be there all the same.
+        if Path::new(directory).try_exists().is_ok_and(|exists| !exists) {
+            warnings.push(format!("the import's destination {directory} does not exist; create it, or mount it before a card comes"));
+        }
+    }
+    let access = rule.mounts.first().and_then(|mount| {
+        mount.options.iter().rfind(|option| ["ro", "rw"].contains(&option.as_str()))
+    });
+    if import.remove_source && access.is_some_and(|option| option == "ro") {
+        warnings.push(
+            "`remove_source` cannot remove anything from a volume that is mounted with `ro`".into(),
+        );
+    }
+    warnings
+}
+
 fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
     let mut warnings: Vec<String> =
         rule.mounts.iter().flat_map(|mount| option_warnings(&mount.options)).collect();
@@ -215,6 +234,7 @@ fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
             Deed::Run(argv) if !step.env.contains_key("PATH") => {
                 warnings.extend(programs.missing_from(argv))
             }
+            Deed::Import(import) => warnings.extend(import_warnings(import, rule)),
             Deed::Notify(_) if !cfg!(feature = "dbus") => {
                 warnings.push("this build has no D-Bus, so notifications only go to the log".into())
             }

@@ -53,6 +53,30 @@ fn a_mistake_is_pointed_at_with_its_cure() {
         ("default.unmount = 'allways'", "config:1:20: `allways` does not fit here"),
         ("default.unmount = 1", "write true or false, or \"always\""),
         ("default.eject = [true]", "write true or false, or \"always\""),
+        ("default.on_mount = { import = 'DCIM' }", "an import needs a destination"),
+        ("default.on_mount = { import = [], to = '/a' }", "`import` is empty"),
+        ("default.on_mount = { import = '', to = '/a' }", "for the whole volume"),
+        ("default.on_mount = { import = '../x', to = '/a' }", "leads out of the volume"),
+        (
+            "default.on_mount = { import = 'a', to = '~/photos' }",
+            "config:1:42: the destination `~/photos` is not",
+        ),
+        ("default.on_mount = { import = 'a', to = '/a/{label:raw}' }", "let a medium choose"),
+        ("default.on_mount = { import = 'a', to = '/a/{label}/../..' }", "leads out of /a/"),
+        (
+            "default.on_mount = { import = 'a', to = '{mount_point}/b' }",
+            "cannot be a part of this path",
+        ),
+        ("default.on_mount = { import = 'a', to = '/a', include = [] }", "`include` is empty"),
+        ("default.on_mount = { import = 'a', to = '/a', exclude = '[' }", "is not a glob"),
+        ("default.on_mount = { import = 'a', to = '/a', by_date = '../%Y' }", "`../%Y`"),
+        ("default.on_mount = { import = 'a', to = '/a', run = 'b' }", "exactly one of"),
+        (
+            "default.on_mount = { import = 'a', to = '/a', ok_status = 1 }",
+            "belongs to a run or shell",
+        ),
+        ("default.on_mount = { run = 'a', to = '/a' }", "`to` belongs to an import step"),
+        ("default.on_mount = { run = 'a', remove_source = true }", "belongs to an import step"),
         ("default.every = 'daily'", "is not a duration"),
         ("default.on_mount = { run = 'a', ok_status = [] }", "could never succeed"),
         ("default.on_mount = { run = 'a', ok_status = [0, 256] }", "from 0 to 255"),
@@ -135,6 +159,7 @@ on_insert = "echo 'a b' {{c}}"
 on_mount = [
   { shell = 'echo "$A"', env = { A = "{label:raw}" }, user = "root", timeout = "2h", if_exists = "DCIM", wait = false, continue_on_error = true },
   { notify = "a", summary = "b", icon = "c", urgency = "low", timeout = "never" },
+  { import = ["DCIM", "/"], to = "/srv/{name}", include = ["*.JPG", "*.CR3"], exclude = "MISC", by_date = "%Y/%m-%d", remove_source = true },
 ]
 on_success = { name = "ping", run = "ping {date}T{time} {summary}", ok_status = [0, 1] }
 unmount = "always"
@@ -225,6 +250,14 @@ fn check_warns_of_what_cannot_work() {
         ("default = { on_mount = 'ls', eject = 'always', every = '1d' }", "in place of `eject`"),
         ("default.every = '1d'", "no on_insert or on_mount steps to repeat"),
         ("default = { mount = false, unmount = true }", "nothing to take down"),
+        ("default.on_mount = { import = 'a', to = '/no/such/{name}' }", "/no/such/ does not exist"),
+        ("default.on_mount = { import = 'DCIM/*.JPG', to = '/' }", "put the pattern in `include`"),
+        ("default.on_unmount = { import = 'a', to = '/' }", "move it to on_mount"),
+        (
+            "default = { mount.options = 'ro', on_mount = { import = 'a', to = '/', remove_source = true } }",
+            "mounted with `ro`",
+        ),
+        ("default.on_success = 'echo {summary}'", "this rule has none"),
         ("default.unmount = true", "as soon as it is mounted"),
         (
             "default = { eject = true, on_success = 'ls {mount_point}' }",

@@ -28,8 +28,7 @@ pub(super) fn warnings(rule: &Rule) -> Vec<String> {
             "with `unmount` and no on_mount steps, it is unmounted as soon as it is mounted",
         ),
     ];
-    let of_steps =
-        rule.all_steps().flat_map(|(hook, step)| of_step(hook, step, ejects || unmounts));
+    let of_steps = rule.all_steps().flat_map(|(hook, step)| of_step(rule, hook, step));
     of_steps
         .chain(of_rule)
         .filter(|(applies, _)| *applies)
@@ -37,11 +36,20 @@ pub(super) fn warnings(rule: &Rule) -> Vec<String> {
         .collect()
 }
 
-fn of_step(hook: Hook, step: &Step, is_taken_down: bool) -> [(bool, &'static str); 4] {
+fn of_step(rule: &Rule, hook: Hook, step: &Step) -> [(bool, &'static str); 6] {
+    let is_taken_down = rule.eject != When::Never || rule.unmount != When::Never;
     let needs = |variable| step.templates().iter().any(|template| template.needs(&variable));
     let needs_mount = step.if_exists.is_some() || needs(Variable::MountPoint);
     [
         (hook != Hook::OnError && needs(Variable::Error), "{error} has a value only in on_error"),
+        (
+            step.is_import() && !hook.needs_mount(),
+            "an import needs a mounted volume; move it to on_mount",
+        ),
+        (
+            needs(Variable::Summary) && !rule.all_steps().any(|(_, step)| step.is_import()),
+            "{summary} tells what an import did, and this rule has none",
+        ),
         (
             hook == Hook::OnInsert && needs_mount,
             "an on_insert step needs the mount point, which does not exist yet; use on_mount",

@@ -5,6 +5,7 @@ mod commit;
 mod compare;
 mod copy;
 mod dates;
+mod describe;
 mod destination;
 mod dir;
 pub(crate) mod helper;

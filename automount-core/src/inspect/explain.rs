@@ -11,6 +11,7 @@ use super::Inspector;
 use crate::device::{Class, Device};
 use crate::driver::{Executor, policy_for};
 use crate::host::child::Cancel;
+use crate::import::Import;
 use crate::lifecycle::{Action, Done, Input, Machine, Mode, Now, Preview, Work};
 use crate::plan::{Errand, MountRequest, Notification, PlannedStep, StartSignal};
 use crate::rules::{Hook, Rule, RuleSet, Step, When};
@@ -79,6 +80,9 @@ pub struct PlannedRun {
     /// The command. Bytes that are not UTF-8 are shown as U+FFFD.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub argv: Option<Vec<String>>,
+    /// The import that the command runs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub import: Option<Import>,
     /// The notification.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub notify: Option<Notification>,
@@ -119,6 +123,7 @@ impl PlannedRun {
                 run.argv = Some(
                     job.argv().iter().map(|word| word.to_string_lossy().into_owned()).collect(),
                 );
+                run.import = job.import();
                 run.env = job
                     .env()
                     .filter(|(name, _)| step.env.contains_key(*name))

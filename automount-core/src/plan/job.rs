@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::helper;
 use crate::error::{Error, Result};
+use crate::import::Import;
 use crate::rules::{Deed, Hook, Notice, Step, Urgency};
 use crate::template::{Template, Values};
 use crate::text::{printable, shown};
@@ -27,6 +29,8 @@ pub struct Job {
     pub(crate) ok_status: Box<[u8]>,
     /// Shared by all that is to be killed if the volume is yanked.
     pub(crate) tag: Option<String>,
+    /// It runs the import helper, whose output holds lines of progress.
+    pub(crate) is_import: bool,
     /// Whether it may outlive us.
     pub(crate) is_detached: bool,
     /// Whether we will not be there to read its output.
@@ -79,9 +83,16 @@ impl Job {
         self.on_start.0.iter().for_each(|signal| signal());
     }
 
-    /// The command as one could type it.
+    pub(crate) fn import(&self) -> Option<Import> {
+        self.is_import.then(|| helper::import_in(&self.argv)).flatten()
+    }
+
+    /// The command as one could type it, or an import in words.
     pub(crate) fn line(&self) -> String {
-        shell_words::join(self.argv.iter().map(shown))
+        self.import().map_or_else(
+            || shell_words::join(self.argv.iter().map(shown)),
+            |import| import.to_string(),
+        )
     }
 }
 
@@ -192,6 +203,15 @@ impl PlannedStep {
             }
             Deed::Run(argv) => argv.expand(values)?,
             Deed::Shell(script) => vec!["/bin/sh".into(), "-c".into(), script.into()],
+            Deed::Import(import) => {
+                // The other lists get the last mount point, where another volume may be by now.
+                let mount_point =
+                    values.mount_point.filter(|_| hook.needs_mount()).ok_or_else(|| {
+                        Error::failed("an import needs a mounted volume")
+                            .with_cure("move it to on_mount")
+                    })?;
+                helper::command(&import.fill(mount_point, values)?)?
+            }
         };
         let mut env = values.environment();
         for (name, value) in &step.env {
@@ -205,6 +225,7 @@ impl PlannedStep {
             env,
             timeout,
             ok_status: step.ok_status.as_slice().into(),
+            is_import: step.is_import(),
             is_detached: !step.wait,
             ..Job::default()
         }))

@@ -1,5 +1,6 @@
 //! From a device to a decision, with the reason. No I/O once a rule has been built.
 
+mod import;
 mod index;
 mod list;
 mod matcher;
@@ -11,6 +12,7 @@ mod step;
 
 use std::sync::Arc;
 
+pub(crate) use import::ImportStep;
 pub(crate) use list::{Entry, RuleList};
 pub(crate) use matcher::{Condition, Matcher, Parent};
 pub use mount::Mount;

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::ImportStep;
 use crate::error::{Error, Result};
 use crate::host::accounts;
 use crate::template::{Argv, Template};
 use crate::text::{excerpt, suggestion};
 
-/// A command or a notification, checked when it is built.
+/// A command, an import or a notification, checked when it is built.
 ///
 /// ```
 /// use automount_core::Step;
@@ -41,6 +42,7 @@ pub(crate) enum Deed {
     Run(Argv),
     Shell(String),
     Notify(Notice),
+    Import(Box<ImportStep>),
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -209,10 +211,15 @@ impl Step {
         Ok(self)
     }
 
+    pub(crate) fn is_import(&self) -> bool {
+        matches!(self.deed, Deed::Import(_))
+    }
+
     pub(crate) fn templates(&self) -> Vec<&Template> {
         let own: Vec<&Template> = match &self.deed {
             Deed::Run(argv) => argv.words().iter().collect(),
             Deed::Shell(_) => Vec::new(),
+            Deed::Import(import) => import.paths.iter().chain(&import.to).collect(),
             Deed::Notify(notice) => {
                 [&notice.body].into_iter().chain(&notice.summary).chain(&notice.icon).collect()
             }

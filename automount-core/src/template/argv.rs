@@ -110,6 +110,11 @@ impl Template {
             .collect()
     }
 
+    /// With `value` for every placeholder.
+    pub(crate) fn with_holes_as(&self, value: &str) -> String {
+        self.skeleton().replace(HOLE, value)
+    }
+
     fn from_skeleton<'a>(skeleton: &str, slots: &mut impl Iterator<Item = &'a Slot>) -> Self {
         let mut template = Self::default();
         for (index, literal) in skeleton.split(HOLE).enumerate() {

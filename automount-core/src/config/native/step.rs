@@ -19,6 +19,10 @@ pub(super) fn command(texts: Texts) -> Result<Argv> {
     }
 }
 
+fn strings(texts: Option<Texts>) -> Vec<String> {
+    texts.map(Texts::into_strings).unwrap_or_default()
+}
+
 struct ExitStatus(u8);
 
 impl Value for ExitStatus {
@@ -45,7 +49,7 @@ impl Value for Urgency {
     }
 }
 
-/// It has exactly one of `run`, `shell` and `notify`.
+/// It has exactly one of `run`, `shell`, `import` and `notify`.
 #[derive(Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
@@ -56,6 +60,18 @@ pub(super) struct StepTable {
     run: Option<Texts>,
     /// A script for /bin/sh, which gets values as $AUTOMOUNT_LABEL and its kin.
     shell: Option<One<Text>>,
+    /// Paths on the volume to copy, with every copy verified. "/" is the whole volume.
+    import: Option<Texts>,
+    /// The directories to import to. What comes before the first placeholder must exist.
+    to: Option<Texts>,
+    /// Import only what matches one of these globs, ignoring case.
+    include: Option<Texts>,
+    /// Leave out of the import what matches one of these globs, ignoring case.
+    exclude: Option<Texts>,
+    /// Import into folders named for each file's time, such as "%Y/%m-%d".
+    by_date: Option<One<Text>>,
+    /// Remove each file from the volume once it has been compared at every destination.
+    remove_source: Option<bool>,
     /// The text of a desktop notification.
     notify: Option<One<Text>>,
     /// The notification's headline.
@@ -93,6 +109,20 @@ impl WrittenStep {
             Deed::Run(argv) => argv.shell_habits(line, &own),
             Deed::Shell(script) => script_habits(script, &own),
             Deed::Notify(notice) => notice.body.shell_habit().into_iter().collect(),
+            Deed::Import(import) => {
+                let pattern = |path: &Template| {
+                    Some(format!(
+                        "{}; name the folder, and put the pattern in `include`",
+                        path.wildcard_habit()?
+                    ))
+                };
+                import
+                    .paths
+                    .iter()
+                    .filter_map(pattern)
+                    .chain(import.to.iter().filter_map(Template::shell_habit))
+                    .collect()
+            }
         };
         let in_env = |(name, value): (&String, &Template)| {
             Some(format!("in {name}, {}", value.shell_habit()?))
@@ -115,18 +145,35 @@ impl Value for WrittenStep {
         Ok(Self::new(Step::run(line)?, Some(line)))
     }
 
-    fn from_table(table: StepTable) -> Result<Self> {
+    fn from_table(mut table: StepTable) -> Result<Self> {
         let line =
             table.run.as_ref().filter(|texts| !texts.is_list).map(|texts| texts.items[0].0.clone());
-        let mut step = match (table.run, table.shell, table.notify) {
-            (Some(texts), None, None) => Step::new(Deed::Run(command(texts)?)),
-            (None, Some(One(Text(script))), None) => Step::shell(&script)?,
-            (None, None, Some(One(Text(text)))) => Step::notify(&text)?,
+        let mut step = match (table.run, table.shell, table.notify, table.import) {
+            (Some(texts), None, None, None) => Step::new(Deed::Run(command(texts)?)),
+            (None, Some(One(Text(script))), None, None) => Step::shell(&script)?,
+            (None, None, Some(One(Text(text))), None) => Step::notify(&text)?,
+            (None, None, None, Some(paths)) => {
+                Step::import(paths.into_strings(), strings(table.to.take()))?
+            }
             _ => {
-                return Err(Error::invalid("a step has exactly one of run, shell and notify")
-                    .with_cure("give each its own step"));
+                return Err(Error::invalid(
+                    "a step has exactly one of run, shell, import and notify",
+                )
+                .with_cure("give each its own step"));
             }
         };
+        if table.to.is_some() {
+            return Err(Error::invalid("`to` belongs to an import step")
+                .with_cure("remove it from this one"));
+        }
+        if table.include.as_ref().is_some_and(|globs| globs.items.is_empty()) {
+            return Err(Error::invalid("`include` is empty")
+                .with_cure("give it a glob, or remove it to import everything"));
+        }
+        step = strings(table.include).iter().try_fold(step, |step, glob| step.include(glob))?;
+        step = strings(table.exclude).iter().try_fold(step, |step, glob| step.exclude(glob))?;
+        step = table.remove_source.into_iter().try_fold(step, Step::remove_source)?;
+        step = with(step, table.by_date, Step::by_date)?;
         if let Deed::Notify(notice) = &mut step.deed {
             let template = |text: Option<One<Text>>| {
                 text.map(|One(Text(text))| Template::parse(&text)).transpose()
