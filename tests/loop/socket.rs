@@ -148,3 +148,18 @@ fn silent_and_greedy_clients_harm_nobody() {
     wait_until("the silent ones are hung up on", || daemon.descriptors() <= idle);
     drop(silent);
 }
+
+#[test]
+fn anyone_may_read_the_history_but_not_what_its_steps_printed() {
+    let sandbox = sandbox!();
+    let fixture = automount_tests::repository().join("tests/fixtures/history-v1");
+    sandbox.sh(&format!(
+        "cp -r {} @/state; chmod -R a+rX @/state; chmod 600 @/state/history-output.jsonl",
+        fixture.display()
+    ));
+    assert!(sandbox.ctl(&["history"]).ok().contains("No space left"));
+    let seen = run(sandbox.as_user(1234, &[]).arg("history"));
+    assert_eq!(seen.stderr, "");
+    let seen = seen.ok();
+    assert!(seen.contains("exited with status 2") && !seen.contains("No space left"), "{seen}");
+}
