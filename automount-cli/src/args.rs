@@ -33,6 +33,9 @@ pub struct Global {
     /// Where the journal and the control socket are [default: /run/automount]
     #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub state_dir: Option<PathBuf>,
+    /// Where the history is [default: /var/lib/automount, or --state-dir if that is given]
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub data_dir: Option<PathBuf>,
     /// Where news of devices comes from
     #[arg(long, global = true, value_parser = PossibleValuesParser::new(["auto", "udev", "kernel", "poll"]).try_map(|name| name.parse::<SourceKind>()))]
     pub source: Option<SourceKind>,
@@ -60,6 +63,29 @@ pub struct Leave {
     /// Stop its running steps first, and go on even if a before_unmount step fails
     #[arg(short, long)]
     pub force: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct ImportArgs {
+    /// The directory to copy from; files keep their path below it
+    // `source` is the id of a global option.
+    #[arg(id = "directory", value_name = "SOURCE", value_hint = ValueHint::DirPath)]
+    pub source: PathBuf,
+    /// The directories to copy to, which must exist
+    #[arg(required = true, value_name = "DESTINATION", value_hint = ValueHint::DirPath)]
+    pub destinations: Vec<PathBuf>,
+    /// Take only what matches, such as '*.jpg'; case is ignored, and it may be given again
+    #[arg(long, value_name = "GLOB")]
+    pub include: Vec<String>,
+    /// Leave out the files and folders that match; it may be given again
+    #[arg(long, value_name = "GLOB")]
+    pub exclude: Vec<String>,
+    /// Put each file in a folder named for its time, such as %Y/%m-%d, in place of its own
+    #[arg(long, value_name = "FORMAT")]
+    pub by_date: Option<String>,
+    /// Remove each file from SOURCE once all its bytes have been compared at every destination
+    #[arg(long)]
+    pub remove_source: bool,
 }
 
 #[derive(Debug, Subcommand)]
@@ -137,10 +163,26 @@ pub enum Command {
         #[arg(short, long)]
         read_only: bool,
     },
+    /// Copy new files to one directory or several, and check each copy
+    ///
+    /// Nothing is overwritten: another file of the same name gets a suffix. A copy gets its name only after it has been
+    /// read back from the disk. An import that was cut off is completed by the next one.
+    Import(ImportArgs),
     /// Read every medium again, and handle what is new
     Rescan,
     /// Show the volumes and how their steps went
     Status,
+    /// Show past runs, newest first, and each volume's last success
+    History {
+        /// Only the runs of this rule
+        rule: Option<String>,
+        /// Exit with status 1 unless a run has succeeded within this time, such as 7d
+        #[arg(long, value_name = "DURATION", value_parser = duration)]
+        within: Option<Duration>,
+        /// Show every run that is kept, not only the last 20
+        #[arg(short, long)]
+        all: bool,
+    },
     /// Print events as they happen; with --json, one a line
     Monitor,
     /// Block until a device is present, mounted or removed

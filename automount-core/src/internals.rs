@@ -145,7 +145,7 @@ impl Lifecycle {
                         executor.perform(
                             *work,
                             &crate::Cancel::new(),
-                            crate::plan::StartSignal::default(),
+                            &crate::driver::Listener::default(),
                         ),
                     ));
                 }

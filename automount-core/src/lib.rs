@@ -12,6 +12,7 @@ mod host;
 mod sys;
 
 mod device;
+mod import;
 
 mod template;
 
@@ -27,6 +28,7 @@ mod config;
 mod mounter;
 mod runner;
 
+mod history;
 mod journal;
 
 mod lifecycle;
@@ -46,11 +48,13 @@ pub use control::{Events, Handle, Hold, MountOptions, UnlockWith};
 pub use device::{Ancestor, Class, Device, DeviceBuilder};
 pub use driver::{Automounter, Builder, Running, Session};
 pub use error::{Error, ErrorKind, Result};
+pub use history::{History, RunRecord, RunResult, Trigger};
 pub use host::child::Cancel;
 pub use host::keys::Key;
 pub use host::login::LoginSession;
 pub use host::scope::Scope;
 pub use host::writeback::unflushed_bytes;
+pub use import::{Import, ImportEvent, ImportProgress, ImportSummary};
 pub use inspect::{Explanation, Finding, Inspector, PlannedMount, PlannedRun, Severity, diagnose};
 pub use lifecycle::Awaited;
 #[cfg(feature = "dbus")]
@@ -58,7 +62,7 @@ pub use mounter::UdisksMounter;
 pub use mounter::{DryRun, MockMounter, Mounted, Mounter, SystemMounter, UnmountRequest};
 pub use plan::{Job, MountRequest, Notification};
 pub use report::{Event, EventKind, Status, StepResult, StepStatus, VolumeState, VolumeStatus};
-pub use rules::{Decision, Hook, Mount, Rule, RuleSet, Settings, SourceKind, Step, Urgency};
+pub use rules::{Decision, Hook, Mount, Rule, RuleSet, Settings, SourceKind, Step, Urgency, When};
 pub use runner::{MockRunner, ProcessRunner, Runner};
 pub use source::{DeviceSource, Feed, MockSource, Stale, SystemSource, Wake};
 pub use sys::shrink_process;

@@ -1,8 +1,10 @@
 //! What needs neither root nor a device: records, configs, umockdev, the docs, and the samples.
 
+mod circles;
 mod commands;
 mod docs;
-mod imports;
+mod history;
+mod import;
 mod limits;
 mod samples;
 mod umockdev;

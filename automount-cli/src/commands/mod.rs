@@ -2,6 +2,8 @@
 
 mod act;
 mod configure;
+mod history;
+mod import;
 mod look;
 mod watch;
 
@@ -42,8 +44,12 @@ pub fn run(command: Command, mut context: Context) -> Outcome {
         Command::Attach { image, read_only } => {
             act::bring_up(context, |session| session.attach(&image, read_only))
         }
+        Command::Import(args) => import::import(context, args),
         Command::Rescan => act::rescan(context),
         Command::Status => watch::status(context),
+        Command::History { rule, within, all } => {
+            history::show(context, rule.as_deref(), within, all)
+        }
         Command::Monitor => watch::monitor(context),
         Command::Wait { device, mounted: true, timeout, .. } => {
             watch::wait(context, &device, Awaited::Mounted, timeout)

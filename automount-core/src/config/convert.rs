@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Config, Format};
 use crate::rules::{
     Condition, DEFAULT_RULE, Deed, Hook, KeySource, Matcher, Mount, Patterns, Rule, Settings,
-    SourceKind, Step, Urgency,
+    SourceKind, Step, Urgency, When,
 };
 use crate::text::shown;
 
@@ -87,6 +87,10 @@ fn one_or_list(items: impl IntoIterator<Item = String>) -> String {
     <[String; 1]>::try_from(items.into_iter().collect::<Vec<_>>()).map_or_else(list, |[item]| item)
 }
 
+fn texts(texts: &[impl ToString]) -> Option<String> {
+    (!texts.is_empty()).then(|| one_or_list(texts.iter().map(|text| string(&text.to_string()))))
+}
+
 fn options(options: &[String]) -> Option<String> {
     (!options.is_empty()).then(|| list(options.iter().map(|option| string(option))))
 }
@@ -164,6 +168,7 @@ fn mount(mount: &Mount) -> String {
 
 fn step(step: &Step) -> String {
     let mut table = Table::default();
+    table.set_text("name", step.name.as_ref());
     match &step.deed {
         // A script is easier to read as a word of its own than in quotes within quotes.
         Deed::Run(argv) if argv.line().contains(r"'\''") => {
@@ -171,6 +176,14 @@ fn step(step: &Step) -> String {
         }
         Deed::Run(argv) => table.set_text("run", Some(argv.line())),
         Deed::Shell(script) => table.set_text("shell", Some(script)),
+        Deed::Import(import) => {
+            table.set("import", texts(&import.paths));
+            table.set("to", texts(&import.to));
+            table.set("include", texts(&import.include));
+            table.set("exclude", texts(&import.exclude));
+            table.set_text("by_date", import.by_date.as_ref());
+            table.set_unless("remove_source", import.remove_source, false);
+        }
         Deed::Notify(notice) => {
             table.set_text("notify", Some(&notice.body));
             table.set_text("summary", notice.summary.as_ref());
@@ -188,6 +201,10 @@ fn step(step: &Step) -> String {
     table.set_text("user", step.user.as_ref());
     table.set_text("timeout", step.timeout.map(duration));
     table.set_text("if_exists", step.if_exists.as_ref());
+    table.set(
+        "ok_status",
+        (!step.ok_status.is_empty()).then(|| list(step.ok_status.iter().map(u8::to_string))),
+    );
     table.set_unless("wait", step.wait, true);
     table.set_unless("continue_on_error", step.continue_on_error, false);
     match table.0.as_slice() {
@@ -221,7 +238,17 @@ fn add_actions(table: &mut Table, rule: &Rule) {
         };
         table.set(hook.as_str(), steps);
     }
-    table.set_unless("eject", rule.eject, false);
+    table.set("unmount", when(rule.unmount));
+    table.set("eject", when(rule.eject));
+    table.set_text("every", rule.every.map(duration));
+}
+
+fn when(when: When) -> Option<String> {
+    match when {
+        When::Never => None,
+        When::OnSuccess => Some("true".into()),
+        When::Always => Some(string("always")),
+    }
 }
 
 fn settings_table(settings: &Settings) -> Table {

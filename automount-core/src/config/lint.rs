@@ -3,12 +3,12 @@
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
-use super::Config;
 use super::convert::match_text;
+use super::{Config, timing};
 use crate::host::{accounts, keys, tools};
-use crate::plan::options;
-use crate::rules::{Condition, Deed, Entry, Field, Hook, KeySource, Matcher, Patterns, Rule};
-use crate::template::{Argv, Variable};
+use crate::plan::{import_helper, options};
+use crate::rules::{Condition, Deed, Entry, Field, ImportStep, KeySource, Matcher, Patterns, Rule};
+use crate::template::Argv;
 use crate::text::printable;
 
 /// Each rule is compared with this many from the top, which keeps huge generated configs quick to check.
@@ -207,40 +207,44 @@ impl Programs {
     }
 }
 
+fn import_warnings(import: &ImportStep, rule: &Rule) -> Vec<String> {
+    let mut warnings: Vec<String> = import_helper().err().iter().map(ToString::to_string).collect();
+    for directory in import.to.iter().map(|to| to.fixed_directory()) {
+        // What we may not look at may be there all the same.
+        if Path::new(directory).try_exists().is_ok_and(|exists| !exists) {
+            warnings.push(format!("the import's destination {directory} does not exist; create it, or mount it before a card comes"));
+        }
+    }
+    let access = rule.mounts.first().and_then(|mount| {
+        mount.options.iter().rfind(|option| ["ro", "rw"].contains(&option.as_str()))
+    });
+    if import.remove_source && access.is_some_and(|option| option == "ro") {
+        warnings.push(
+            "`remove_source` cannot remove anything from a volume that is mounted with `ro`".into(),
+        );
+    }
+    warnings
+}
+
 fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
     let mut warnings: Vec<String> =
         rule.mounts.iter().flat_map(|mount| option_warnings(&mount.options)).collect();
-    for (hook, step) in rule.all_steps() {
+    for (_, step) in rule.all_steps() {
         match &step.deed {
             Deed::Run(argv) if !step.env.contains_key("PATH") => {
                 warnings.extend(programs.missing_from(argv))
             }
+            Deed::Import(import) => warnings.extend(import_warnings(import, rule)),
             Deed::Notify(_) if !cfg!(feature = "dbus") => {
                 warnings.push("this build has no D-Bus, so notifications only go to the log".into())
             }
             _ => {}
         }
-        if hook != Hook::OnError
-            && step.templates().iter().any(|template| template.needs(&Variable::Error))
-        {
-            warnings.push("{error} has a value only in on_error".into());
-        }
-        if hook == Hook::OnInsert
-            && (step.if_exists.is_some()
-                || step.templates().iter().any(|template| template.needs(&Variable::MountPoint)))
-        {
-            warnings.push(
-                "an on_insert step needs the mount point, which does not exist yet; use on_mount"
-                    .into(),
-            );
-        }
     }
+    warnings.extend(timing::warnings(rule));
     let mut paths = rule.mounts.iter().filter_map(|mount| mount.path.as_ref());
     if paths.any(|path| path.to_string().starts_with('~')) {
         warnings.push("`~` in a mount's path is a plain name under the mount root; write the home directory in full".into());
-    }
-    if rule.eject && rule.mounts.is_empty() && !rule.steps(Hook::OnMount).is_empty() {
-        warnings.push("with mount = false it is ejected before anything can mount it, so on_mount never runs; use on_insert".into());
     }
     match &rule.unlock {
         Some(KeySource::File(path)) => {

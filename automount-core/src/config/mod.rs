@@ -8,6 +8,7 @@ mod lint;
 mod locate;
 mod native;
 mod nesting;
+mod timing;
 
 use std::path::{Path, PathBuf};
 
@@ -247,6 +248,10 @@ impl RuleSet for Config {
 
     fn passed_over(&self, device: &Device) -> Vec<(String, String)> {
         self.list.passed_over(device)
+    }
+
+    fn rule_names(&self) -> Option<Vec<String>> {
+        self.list.rule_names()
     }
 
     fn settings(&self) -> Settings {

@@ -50,6 +50,40 @@ fn a_mistake_is_pointed_at_with_its_cure() {
         ("[[rule]]\nname = 'default'", "cannot be named"),
         ("default.match = {}", "takes neither"),
         ("default.eject = 'yes'", "write true or false"),
+        ("default.unmount = 'allways'", "config:1:20: `allways` does not fit here"),
+        ("default.unmount = 1", "write true or false, or \"always\""),
+        ("default.eject = [true]", "write true or false, or \"always\""),
+        ("default.on_mount = { import = 'DCIM' }", "an import needs a destination"),
+        ("default.on_mount = { import = [], to = '/a' }", "`import` is empty"),
+        ("default.on_mount = { import = '', to = '/a' }", "for the whole volume"),
+        ("default.on_mount = { import = '../x', to = '/a' }", "leads out of the volume"),
+        (
+            "default.on_mount = { import = 'a', to = '~/photos' }",
+            "config:1:42: the destination `~/photos` is not",
+        ),
+        ("default.on_mount = { import = 'a', to = '/a/{label:raw}' }", "let a medium choose"),
+        ("default.on_mount = { import = 'a', to = '/a/{label}/../..' }", "leads out of /a/"),
+        (
+            "default.on_mount = { import = 'a', to = '{mount_point}/b' }",
+            "cannot be a part of this path",
+        ),
+        ("default.on_mount = { import = 'a', to = '/a', include = [] }", "`include` is empty"),
+        ("default.on_mount = { import = 'a', to = '/a', exclude = '[' }", "is not a glob"),
+        ("default.on_mount = { import = 'a', to = '/a', by_date = '../%Y' }", "`../%Y`"),
+        ("default.on_mount = { import = 'a', to = '/a', run = 'b' }", "exactly one of"),
+        (
+            "default.on_mount = { import = 'a', to = '/a', ok_status = 1 }",
+            "belongs to a run or shell",
+        ),
+        ("default.on_mount = { run = 'a', to = '/a' }", "`to` belongs to an import step"),
+        ("default.on_mount = { run = 'a', remove_source = true }", "belongs to an import step"),
+        ("default.every = 'daily'", "is not a duration"),
+        ("default.on_mount = { run = 'a', ok_status = [] }", "could never succeed"),
+        ("default.on_mount = { run = 'a', ok_status = [0, 256] }", "from 0 to 255"),
+        ("default.on_mount = { run = 'a', ok_status = '0' }", "such as [0, 1]"),
+        ("default.on_mount = { notify = 'a', ok_status = 1 }", "belongs to a run or shell step"),
+        ("default.on_mount = { run = 'a', name = ' ' }", "a step cannot be named"),
+        ("default.mount.path = '{date}'", "has no value yet"),
         ("default.mount = 'backup'", "a table such as { path"),
         ("default.mount.options = ['uid={label}']", "a placeholder in mount options"),
         ("default.mount.options = 'bind'", "is not a way to mount"),
@@ -125,8 +159,12 @@ on_insert = "echo 'a b' {{c}}"
 on_mount = [
   { shell = 'echo "$A"', env = { A = "{label:raw}" }, user = "root", timeout = "2h", if_exists = "DCIM", wait = false, continue_on_error = true },
   { notify = "a", summary = "b", icon = "c", urgency = "low", timeout = "never" },
+  { import = ["DCIM", "/"], to = "/srv/{name}", include = ["*.JPG", "*.CR3"], exclude = "MISC", by_date = "%Y/%m-%d", remove_source = true },
 ]
+on_success = { name = "ping", run = "ping {date}T{time} {summary}", ok_status = [0, 1] }
+unmount = "always"
 eject = true
+every = "1day"
 [default]
 unlock = true
 mount = false"#;
@@ -209,6 +247,23 @@ fn check_warns_of_what_cannot_work() {
             "on_mount never runs",
         ),
         ("default.on_mount = 'no-such-program-anywhere'", "`no-such-program-anywhere` is missing"),
+        ("default = { on_mount = 'ls', eject = 'always', every = '1d' }", "in place of `eject`"),
+        ("default.every = '1d'", "no on_insert or on_mount steps to repeat"),
+        ("default = { mount = false, unmount = true }", "nothing to take down"),
+        ("default.on_mount = { import = 'a', to = '/no/such/{name}' }", "/no/such/ does not exist"),
+        ("default.on_mount = { import = 'DCIM/*.JPG', to = '/' }", "put the pattern in `include`"),
+        ("default.on_unmount = { import = 'a', to = '/' }", "move it to on_mount"),
+        (
+            "default = { mount.options = 'ro', on_mount = { import = 'a', to = '/', remove_source = true } }",
+            "mounted with `ro`",
+        ),
+        ("default.on_success = 'echo {summary}'", "this rule has none"),
+        ("default.unmount = true", "as soon as it is mounted"),
+        (
+            "default = { eject = true, on_success = 'ls {mount_point}' }",
+            "after the volume is unmounted",
+        ),
+        ("default.on_mount = { run = 'ls', ok_status = 1 }", "lacks 0"),
         ("default.on_insert = 'ls {mount_point}'", "does not exist yet"),
         ("default.mount.options = 'noatim'", "`noatim` is unknown"),
         ("default.unlock.key_file = '/etc/passwd'", "readable or writable by others"),
@@ -216,10 +271,100 @@ fn check_warns_of_what_cannot_work() {
         let warnings = Config::parse(text).unwrap().check();
         assert!(warnings.iter().any(|warning| warning.contains(expected)), "{text}\n{warnings:?}");
     }
+    let nightly =
+        "default = { on_mount = 'ls', on_success = 'ls', unmount = 'always', every = '1d' }";
+    assert_eq!(Config::parse(nightly).unwrap().check(), [""; 0]);
     assert_eq!(
         Config::parse("rule = [{ match.label = 'AB', on_mount = 'ls' }, { match.label = 'A*' }]")
             .unwrap()
             .check(),
         [""; 0]
     );
+}
+
+fn warnings_at_load(step: &str) -> Vec<String> {
+    Config::parse(format!("default.on_mount = ['true', {step}]")).unwrap().warnings().to_vec()
+}
+
+#[test]
+fn loading_warns_of_each_habit_of_the_shell() {
+    for (step, expected) in [
+        (
+            "'cp -r {mount_point} ~/photos/'",
+            "config:1: [default]: on_mount step 2: the `~` in `~/photos/`",
+        ),
+        (r#""cp a '~/My Photos'""#, "home directory in full"),
+        ("'cp a ~pi/photos'", "home directory in full"),
+        ("'~/bin/backup'", "home directory in full"),
+        ("'restic backup --repo=~/repo /etc'", "home directory in full"),
+        ("{ run = ['cp', 'a', '~'] }", "home directory in full"),
+        ("'cp {mount_point}/*.JPG /srv/'", "`{mount_point}/*.JPG` is not matched against files"),
+        (r#"'nice rsync -a "{mount_point}/*" /srv/'"#, "name the directory"),
+        ("{ run = ['rm', '{mount_point}/*.tmp'] }", "name the directory"),
+        ("'exiftool {mount_point}/IMG_????.JPG'", "quote it if"),
+        ("'mpv {mount_point}/[0-9].mp3'", "quote it if"),
+        ("'cp a $HOME/photos'", "`$HOME` is passed as it is"),
+        (r#"'cp a "$HOME/photos"'"#, "`$HOME` is passed as it is"),
+        ("{ run = ['cp', 'a', '$HOME'] }", "`$HOME` is passed as it is"),
+        ("'cp a ${{HOME}}'", "`${` is passed as it is"),
+        ("'ls $AUTOMOUNT_MOUNT_POINT'", "write {mount_point}"),
+        ("'ls ${mount_point}'", "a placeholder needs none"),
+        ("'mkdir /srv/$(date)'", "`$(` is passed as it is"),
+        ("'mkdir /srv/`date`'", "backquotes"),
+        ("'BORG_REPO=/mnt/repo borg prune'", "write env = { BORG_REPO = "),
+        ("'cd {mount_point}'", "`cd` needs a shell"),
+        ("{ run = ['ls', '>', '/tmp/list'] }", "`>` is passed as an argument"),
+        ("{ run = 'a', env.PATH = '$PATH:/opt/bin' }", "in PATH, `$PATH` is not expanded"),
+        ("{ run = 'a', env.REPO = '~/repo' }", "in REPO, the `~`"),
+        (
+            "{ run = 'a', if_exists = 'DCIM/*.JPG' }",
+            "in if_exists, `DCIM/*.JPG` is taken as a plain name",
+        ),
+        ("{ notify = '$AUTOMOUNT_LABEL is done' }", "or a placeholder"),
+        ("{ shell = 'ls $AUTOMOUNT_MOUNTPOINT' }", "did you mean `$AUTOMOUNT_MOUNT_POINT`?"),
+        (
+            r#"{ shell = 'ls "${AUTOMOUNT_PATH:?}"' }"#,
+            "`$AUTOMOUNT_PATH` is unknown, and will be empty",
+        ),
+        ("{ run = ['sh', '-c', 'ls $AUTOMOUNT_LABLE'] }", "did you mean `$AUTOMOUNT_LABEL`?"),
+        ("{ shell = 'mkdir /srv/{date}' }", r#"write "$AUTOMOUNT_DATE""#),
+    ] {
+        let warnings = warnings_at_load(step);
+        assert!(matches!(&warnings[..], [only] if only.contains(expected)), "{step}\n{warnings:?}");
+    }
+    let config =
+        Config::parse("[[rule]]\nname = 'r'\nmatch = {}\nunlock.key_command = 'cat ~/secret'")
+            .unwrap();
+    assert!(
+        matches!(config.warnings(), [only] if only.contains("rule `r`: `~`") && !only.contains("secret"))
+    );
+}
+
+#[test]
+fn what_is_meant_as_it_is_gets_no_warning_even_after_convert() {
+    for step in [
+        r#""find {mount_point} -name '*.JPG' -delete""#,
+        "'find {mount_point} -iname *.jpg -exec ls {{}} +'",
+        "{ run = ['find', '{mount_point}', '-path', '{mount_point}/*', '-exec', 'ls', '{{}}', ';'] }",
+        r#""rsync -a --exclude '/*.tmp' --include=*.JPG -f '- *.o' nas:~/a/* {mount_point}/""#,
+        r#""unzip /srv/a.zip '*.txt'""#,
+        r"'unzip /srv/a.zip \*.txt'",
+        r#""grep -E '^a.*$HOME$' /etc/passwd""#,
+        r"'echo \$HOME costs 5$ or $5 a~b ~.bak'",
+        "'curl -fsS https://example.com/ping?from={name}&a[]=1'",
+        "'logger [automount] Done?'",
+        r#""sh -c 'cp ~/a/* $HOME/$AUTOMOUNT_NAME'""#,
+        r#""sudo su pi -c \"ls ~/* $HOME\"""#,
+        r#""awk '{{ print $NF }}' /proc/mounts""#,
+        "'ssh nas ls ~/backups/* $HOME'",
+        "'env LC_ALL=C ls'",
+        "{ run = 'a', env = { BORG_PASSPHRASE = 'a$b*`c`' } }",
+        r#"{ shell = 'cp ~/* "${AUTOMOUNT_MOUNT_POINT:?}/$AUTOMOUNT_DATE-${date}"' }"#,
+        "{ shell = 'AUTOMOUNT_MINE=1; echo $AUTOMOUNT_MINE $AUTOMOUNT_OURS', env.AUTOMOUNT_OURS = '1' }",
+        r#"{ shell = "jq '{date: .d}' /srv/a.json" }"#,
+    ] {
+        assert_eq!(warnings_at_load(step), [""; 0], "{step}");
+        let again = Config::parse(converted(format!("default.on_mount = {step}"))).unwrap();
+        assert_eq!(again.warnings(), [""; 0], "{step}");
+    }
 }

@@ -100,10 +100,19 @@ impl Exchange {
     }
 
     fn reply(&mut self, on_event: &mut dyn FnMut(&Event)) -> Result<Reply> {
+        self.follow(on_event, &mut |_| {})
+    }
+
+    fn follow(
+        &mut self,
+        on_event: &mut dyn FnMut(&Event),
+        on_output: &mut dyn FnMut(&str),
+    ) -> Result<Reply> {
         loop {
             match self.next()? {
                 Response { error: Some(error), .. } => return Err(error),
                 Response { result: Some(reply), .. } => return Ok(reply),
+                Response { output: Some(line), .. } => on_output(&line),
                 Response { event, .. } => event.iter().for_each(&mut *on_event),
             }
         }
@@ -184,6 +193,7 @@ impl Handle {
         self.call(&Request::Status {}).map(|reply| Status {
             daemon: reply.daemon,
             inhibited: reply.inhibited,
+            config_changed: reply.config_changed,
             volumes: reply.volumes,
         })
     }
@@ -207,6 +217,40 @@ impl Handle {
     ) -> Result<()> {
         let devices = devices.iter().map(|device| self.name(device)).collect();
         self.send(&Request::Apply { devices, again })?.reply(&mut on_event).map(drop)
+    }
+
+    /// Runs a rule now on those of its volumes that are plugged in, waits for the run to end, and returns them. Fails if
+    /// the run does, and with [`ErrorKind::Incomplete`] only if none is plugged in.
+    ///
+    /// `on_event` sees the events of that rule and every eject, and `on_output` each line that its steps print.
+    pub fn run(
+        &self,
+        rule: &str,
+        mut on_event: impl FnMut(&Event),
+        mut on_output: impl FnMut(&str),
+    ) -> Result<Vec<VolumeStatus>> {
+        let mut on_own_event = |event: &Event| {
+            if event.rule.as_ref().is_none_or(|its| its == rule) {
+                on_event(event);
+            }
+        };
+        let mut exchange = self.send(&Request::Run { rule: rule.to_owned() })?;
+        Ok(exchange.follow(&mut on_own_event, &mut on_output)?.volumes)
+    }
+
+    /// For restoring files: waits for a rule's volume or for a device, unlocks it, and mounts it read-only unless
+    /// `writable`. No step runs on it until it has been ejected.
+    ///
+    /// Fails with [`ErrorKind::Incomplete`] if it needs a key; [`unlock`](Self::unlock) then goes on from there.
+    pub fn browse(
+        &self,
+        rule_or_device: impl AsRef<Path>,
+        writable: bool,
+    ) -> Result<Vec<VolumeStatus>> {
+        let name = rule_or_device.as_ref();
+        // A rule may have the name of a directory here.
+        let name = if name.components().count() > 1 { self.name(name) } else { name.into() };
+        Ok(self.call(&Request::Browse { name, write: writable })?.volumes)
     }
 
     /// Mounts a volume, or those on a disk, and returns them. Their `on_mount` steps go on afterwards.

@@ -31,6 +31,14 @@ pub(crate) enum Request {
         #[serde(default)]
         again: bool,
     },
+    Run {
+        rule: String,
+    },
+    Browse {
+        name: BytePath,
+        #[serde(default)]
+        write: bool,
+    },
     Mount {
         device: BytePath,
         path: Option<String>,
@@ -104,6 +112,8 @@ impl Request {
             Self::Apply { devices, again } => {
                 Command::Apply { devices: devices.iter().map(owned).collect(), again: *again }
             }
+            Self::Run { rule } => Command::Run { rule: rule.clone() },
+            Self::Browse { name, write } => Command::Browse { name: owned(name), writable: *write },
             Self::Mount { device, path: None, options: None, fs_type: None } => {
                 Command::Mount { device: owned(device), custom: None }
             }
@@ -145,12 +155,15 @@ impl Request {
     }
 }
 
-/// A line from the automounter, which has exactly one of `event`, `result` and `error`.
+/// A line from the automounter, which has exactly one of `event`, `output`, `result` and `error`.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Response {
     pub version: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub event: Option<Event>,
+    /// A line that a step has printed, for whoever has asked for the run.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub output: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub result: Option<Reply>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -162,6 +175,8 @@ pub(crate) struct Response {
 pub(crate) struct Reply {
     pub daemon: bool,
     pub inhibited: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub config_changed: bool,
     pub volumes: Vec<VolumeStatus>,
     /// The node of the whole disk that an `inhibit` holds.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -173,10 +188,15 @@ impl Response {
         Self { version: VERSION, event: Some(event), ..Self::default() }
     }
 
+    pub(crate) fn of_output(line: String) -> Self {
+        Self { version: VERSION, output: Some(line), ..Self::default() }
+    }
+
     pub(crate) fn of_outcome(outcome: Result<Reply>) -> Self {
         Self {
             version: VERSION,
             event: None,
+            output: None,
             error: outcome.as_ref().err().cloned(),
             result: outcome.ok(),
         }

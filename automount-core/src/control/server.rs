@@ -45,6 +45,8 @@ struct Connection {
     /// A ring, so that sending a little of a long backlog does not move the rest.
     unsent: VecDeque<u8>,
     wants_events: bool,
+    /// The rule whose steps' output it gets.
+    follows: Option<String>,
     is_answered: bool,
     deadline: Option<Instant>,
 }
@@ -94,6 +96,7 @@ impl Server {
             received: Some(Vec::new()),
             unsent: VecDeque::new(),
             wants_events: false,
+            follows: None,
             is_answered: false,
             deadline,
         };
@@ -214,6 +217,24 @@ impl Server {
             .get_mut(&id)
             .into_iter()
             .for_each(|connection| connection.wants_events = true);
+    }
+
+    pub(crate) fn subscribe_to_output(&mut self, id: RequestId, rule: &str) {
+        if let Some(connection) = self.connections.get_mut(&id) {
+            connection.follows = Some(rule.to_owned());
+        }
+    }
+
+    /// A reader that is slow misses lines, and still gets its answer.
+    pub(crate) fn publish_output(&mut self, rule: &str, line: String) {
+        for connection in self.connections.values_mut().filter(|connection| !connection.is_answered)
+        {
+            if connection.follows.as_deref() == Some(rule)
+                && connection.unsent.len() < MOST_UNREAD / 2
+            {
+                connection.unsent.extend(Response::of_output(line.clone()).to_line());
+            }
+        }
     }
 
     /// Closes the connection once the answer is out, unless it `stays_open` after a success.

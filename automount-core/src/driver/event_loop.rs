@@ -9,6 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 use rustix::event::{PollFd, PollFlags};
 
 use super::deferred::Deferred;
+use super::executor::{Listener, StepNews};
 use super::mailbox::{Inbox, Message};
 use super::workers::Workers;
 use super::{Executor, Surveyor};
@@ -18,7 +19,6 @@ use crate::host::child::Cancel;
 use crate::host::wake;
 use crate::journal::Journal;
 use crate::lifecycle::{Action, Caller, Done, Input, Machine, Now, RequestId, Work, WorkId};
-use crate::plan::StartSignal;
 use crate::report::Status;
 use crate::rules::{RuleSet, Settings};
 use crate::source::{DeviceSource, Feed, News};
@@ -203,7 +203,11 @@ impl EventLoop {
                 self.state.failure = error;
                 self.stop();
             }
-            Message::Started(work) => self.input(Input::Started(work)),
+            Message::Step(work, StepNews::Started) => self.input(Input::Started(work)),
+            Message::Step(work, StepNews::Import(line)) => self.input(Input::Import(work, line)),
+            Message::Step(_, StepNews::Output(rule, line)) => {
+                self.server.publish_output(&rule, line)
+            }
             Message::Finished(work, outcome) => self.finish(work, outcome),
             Message::Client(stream) => self
                 .server
@@ -321,8 +325,7 @@ impl EventLoop {
         let doing = match &work {
             Work::Rescan(stale) => return self.after_rescan(stale.clone(), Deferred::Finish(id)),
             _ if self.executor.is_dry_run => {
-                return self
-                    .finish(id, self.executor.perform(work, &cancel, StartSignal::default()));
+                return self.finish(id, self.executor.perform(work, &cancel, &Listener::default()));
             }
             Work::Mount(request) => Some(("mounting", request.device())),
             Work::Unmount(request) => Some(("unmounting", request.device())),
@@ -334,10 +337,11 @@ impl EventLoop {
         }));
         let (executor, mailbox, for_signal) =
             (self.executor.clone(), Arc::clone(&self.inbox.0), Arc::clone(&self.inbox.0));
-        let on_start = StartSignal(Some(Arc::new(move || for_signal.post(Message::Started(id)))));
+        let listener =
+            Listener(Some(Arc::new(move |news| for_signal.post(Message::Step(id, news)))));
         let started = self.state.workers.run(move || {
             let outcome =
-                catch_unwind(AssertUnwindSafe(|| executor.perform(work, &cancel, on_start)));
+                catch_unwind(AssertUnwindSafe(|| executor.perform(work, &cancel, &listener)));
             mailbox.post(Message::Finished(
                 id,
                 outcome.unwrap_or_else(|_| {

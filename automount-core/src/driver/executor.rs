@@ -5,13 +5,16 @@ use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::import_lines::ImportLines;
 use super::output::StepOutput;
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
+use crate::history;
 use crate::host::child::{Cancel, describe_exit};
 use crate::host::keys::Key;
 use crate::host::tools::{self, Tool};
 use crate::host::writeback;
+use crate::import::HelperLine;
 use crate::lifecycle::{Done, KeyFrom, Outcome, Work};
 use crate::mounter::{DryRun, Mounter};
 use crate::plan::{Errand, Job, PlannedStep, StartSignal};
@@ -30,6 +33,28 @@ pub(crate) struct Executor {
     pub is_dry_run: bool,
     /// Mount points that a dry run is to regard as free.
     pub vacated: Arc<Vec<PathBuf>>,
+    /// The directory of the history, if runs are recorded.
+    pub history: Option<Arc<PathBuf>>,
+}
+
+/// What a step tells while it runs.
+pub(crate) enum StepNews {
+    /// One that is not waited for is under way.
+    Started,
+    Import(HelperLine),
+    /// The name of its rule, and a line of its output.
+    Output(String, String),
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Listener(pub Option<Arc<dyn Fn(StepNews) + Send + Sync>>);
+
+impl Listener {
+    fn tell(&self, news: StepNews) {
+        if let Some(listener) = &self.0 {
+            listener(news);
+        }
+    }
 }
 
 impl Executor {
@@ -40,20 +65,22 @@ impl Executor {
             is_live,
             is_dry_run: true,
             vacated: Arc::default(),
+            history: None,
         }
     }
 
-    /// `on_start` is for a step that is not waited for.
-    pub(crate) fn perform(&self, work: Work, cancel: &Cancel, on_start: StartSignal) -> Outcome {
+    pub(crate) fn perform(&self, work: Work, cancel: &Cancel, listener: &Listener) -> Outcome {
         let mounter = &self.mounter;
         let result = match work {
-            Work::Step { planned, label, needs_mount } => {
-                let mut output = StepOutput::new(&label);
+            Work::Step { planned, label, rule, needs_mount } => {
+                let on_line =
+                    |line: &str| listener.tell(StepNews::Output(rule.clone(), line.into()));
+                let mut output = StepOutput::new(&label, &on_line);
                 let scope = match &planned.errand {
                     Ok(Errand::Run(job)) => job.scope.clone(),
                     _ => None,
                 };
-                let result = self.step(planned, needs_mount, cancel, on_start, &mut output, &label);
+                let result = self.step(planned, needs_mount, cancel, listener, &mut output, &label);
                 let left_running = scope.is_some_and(|scope| !self.runner.is_empty(&scope));
                 return Outcome { result, output: output.finish(), left_running };
             }
@@ -86,6 +113,15 @@ impl Executor {
             Work::StopArray(member) => mounter.stop_array(&member),
             Work::Attach { image, read_only } => mounter.attach(&image, read_only),
             Work::Flush if self.is_live && !self.is_dry_run => writeback::flush_local(),
+            Work::Record(record) => {
+                let written = self
+                    .history
+                    .iter()
+                    .try_for_each(|directory| history::append(directory, &record));
+                written.inspect_err(|error| {
+                    log::error!("a run of `{}` is missing from the history: {error}", record.rule)
+                })
+            }
             Work::Eject(disk) => mounter.eject(&disk),
             Work::Flush | Work::Rescan(_) => Ok(()),
         };
@@ -97,7 +133,7 @@ impl Executor {
         planned: PlannedStep,
         needs_mount: Option<(Device, PathBuf)>,
         cancel: &Cancel,
-        on_start: StartSignal,
+        listener: &Listener,
         output: &mut StepOutput<'_>,
         label: &str,
     ) -> Result<Done> {
@@ -118,9 +154,16 @@ impl Executor {
             Errand::Run(mut job) => {
                 log::debug!("{label}: {}", job.line());
                 if job.is_detached {
-                    job.on_start = on_start;
+                    let listener = listener.clone();
+                    job.on_start =
+                        StartSignal(Some(Arc::new(move || listener.tell(StepNews::Started))));
                 }
-                self.runner.run(&job, cancel, output)?;
+                if job.is_import {
+                    let on_line = |line: HelperLine| listener.tell(StepNews::Import(line));
+                    self.runner.run(&job, cancel, &mut ImportLines::new(output, on_line))?;
+                } else {
+                    self.runner.run(&job, cancel, output)?;
+                }
             }
             Errand::Notify(notification) => {
                 self.runner.notify(&notification).unwrap_or_else(|error| {

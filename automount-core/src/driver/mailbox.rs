@@ -3,6 +3,7 @@
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex};
 
+use super::executor::StepNews;
 use crate::control::Link;
 use crate::error::{Error, Result};
 use crate::host::lock;
@@ -15,7 +16,7 @@ pub(super) enum Message {
     News(News),
     /// `watch` has returned, with or without an error.
     SourceEnded(Option<Error>),
-    Started(WorkId),
+    Step(WorkId, StepNews),
     Finished(WorkId, Outcome),
     Client(UnixStream),
     Rules(Option<RequestId>, Result<Arc<dyn RuleSet>>),

@@ -4,6 +4,7 @@ mod builder;
 mod deferred;
 mod event_loop;
 mod executor;
+mod import_lines;
 mod mailbox;
 mod output;
 mod requests;
@@ -14,7 +15,7 @@ mod workers;
 use std::thread::JoinHandle;
 
 pub use builder::Builder;
-pub(crate) use executor::Executor;
+pub(crate) use executor::{Executor, Listener};
 pub use session::Session;
 pub(crate) use surroundings::{Surveyor, policy_for};
 

@@ -14,6 +14,7 @@ const KEPT_LINES: usize = 10;
 
 pub(super) struct StepOutput<'a> {
     label: &'a str,
+    on_line: &'a dyn Fn(&str),
     line: Vec<u8>,
     tail: Vec<u8>,
     allowance: f64,
@@ -26,9 +27,10 @@ fn is_line_end(byte: &u8) -> bool {
 }
 
 impl<'a> StepOutput<'a> {
-    pub(super) fn new(label: &'a str) -> Self {
+    pub(super) fn new(label: &'a str, on_line: &'a dyn Fn(&str)) -> Self {
         Self {
             label,
+            on_line,
             line: Vec::new(),
             tail: Vec::new(),
             allowance: BURST,
@@ -41,7 +43,9 @@ impl<'a> StepOutput<'a> {
         let line = std::mem::take(&mut self.line);
         if !line.trim_ascii().is_empty() {
             self.allowance -= 1.0;
-            log::info!(target: "automount::step", "{}: {}", self.label, shown_line(&line));
+            let line = shown_line(&line);
+            log::info!(target: "automount::step", "{}: {line}", self.label);
+            (self.on_line)(&line);
         }
     }
 

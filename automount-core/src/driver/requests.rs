@@ -56,6 +56,10 @@ impl EventLoop {
                 if matches!(command, Command::Apply { .. }) {
                     self.server.subscribe(id);
                 }
+                if let Command::Run { rule } = &command {
+                    self.server.subscribe(id);
+                    self.server.subscribe_to_output(id, rule);
+                }
                 // What the caller has just plugged in or set up must be known by the time that it is looked for.
                 if caller.is_admin && !matches!(command, Command::Wait { .. }) {
                     self.after_rescan(
@@ -90,7 +94,11 @@ impl EventLoop {
     }
 
     fn plain_reply(&self) -> Reply {
-        Reply { daemon: self.is_daemon, ..Reply::default() }
+        Reply {
+            daemon: self.is_daemon,
+            config_changed: self.machine.rules().is_outdated(),
+            ..Reply::default()
+        }
     }
 
     pub(super) fn reply(&mut self, id: RequestId, outcome: Result<Vec<VolumeStatus>>) {

@@ -149,6 +149,8 @@ impl Volume {
             admission: self.admission(),
             goal: self.goal(),
             run: self.run(),
+            pass: None,
+            browsing: None,
             steps: v2::Steps {
                 scopes: self.scopes(),
                 tag: self.tag,

@@ -1,6 +1,6 @@
 //! Version 2 of the journal's format. A new field needs a default; any other change needs a new version.
 //!
-//! Hooks, classes and statuses are stored as `status --json` prints them, since that form is promised too.
+//! Hooks, classes, statuses and runs are stored as `--json` prints them, since that form is promised too.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -8,6 +8,8 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::device::{Ancestor, Class, Facts};
+use crate::history::RunRecord;
+use crate::import::ImportSummary;
 use crate::report::{StepStatus, VolumeStatus};
 use crate::rules::Hook;
 use crate::text::{BytePath, TextMap};
@@ -99,6 +101,8 @@ pub(crate) struct Volume {
     pub admission: Admission,
     pub goal: Goal,
     pub run: Option<Run>,
+    pub pass: Option<Pass>,
+    pub browsing: Option<Access>,
     pub mounts: Mounts,
     pub layer: Option<Layer>,
     pub steps: Steps,
@@ -121,8 +125,9 @@ words! {
     Presence { Here, Dormant, Gone }
     Admission { Unseen, Pending, Refused, Admitted, Opened }
     Why { NoRun, NotOurs, Unmounted, Finished, Ejected }
-    Trigger { Insertion, Again, ByHand, OtherMount, Restore }
-    Stage { New, Admit, Open, Check, Mount, Work, Leave }
+    Trigger { Insertion, Again, Timer, ByHand, Browse, OtherMount, Restore }
+    Access { ReadOnly, Writable }
+    Stage { New, Admit, Open, Check, Mount, Work, Leave, Report }
     Health { Sound, Failed, Unusable }
     Depth { Unmount, Clear, Eject }
     Leaving { Begun, Warned, Ready, Lowered }
@@ -153,6 +158,14 @@ pub(crate) struct Run {
     pub trigger: Trigger,
     pub stage: Stage,
     pub health: Health,
+}
+
+/// The latest run.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Pass {
+    pub record: Box<RunRecord>,
+    pub steps_before: u32,
+    pub imports: Option<ImportSummary>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -253,6 +266,7 @@ impl State {
                 volume.goal = Goal::LeftAlone(Why::NoRun);
             }
             volume.run = None;
+            volume.browsing = None;
             volume.layer = None;
             volume.mounts.announced = None;
             volume.mounts.own.iter_mut().for_each(|mount| mount.state = MountState::Lost);

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use super::outbox::Purpose;
 use super::requests::{Names, Until, Waiter};
 use super::takedown::{By, Depth};
-use super::volume::{Volume, has_key};
-use super::{Action, Caller, Command, KeyFrom, Machine, RequestId, Work, only_root, permissions};
-use crate::device::{Class, Device, Facts, Obstacle, Selector};
+use super::volume::{Access, Trigger, Volume, has_key};
+use super::{
+    Action, Caller, Command, KeyFrom, Machine, RequestId, Work, only_root, permissions, targets,
+};
+use crate::device::{Device, Facts, Obstacle, Selector};
 use crate::error::{Error, ErrorKind, Result};
 use crate::report::VolumeStatus;
 use crate::rules::Mount;
@@ -22,6 +24,11 @@ impl Machine {
     pub(super) fn on_command(&mut self, request: RequestId, caller: Caller, command: Command) {
         if let Some(what) = command.privilege().filter(|_| !caller.is_admin) {
             return self.answer(request, Err(only_root(what)));
+        }
+        if let Command::Browse { name, .. } = &command
+            && let Ok(wanted) = targets::wanted(name, &self.view())
+        {
+            self.holds.want(request, wanted);
         }
         // A process that runs for one command answers for all that has failed since it started.
         let first_failure = if self.mode.is_daemon { self.out.failures().len() } else { 0 };
@@ -54,7 +61,7 @@ impl Machine {
         for waiter in self.requests.waiters().to_vec() {
             match &waiter.until {
                 Until::Resolvable(command) if self.is_resolvable(command) => {
-                    match self.execute(waiter.request, &waiter.caller, command.clone()) {
+                    match self.execute(&waiter, command.clone()) {
                         Ok(Some(until)) => self.requests.wait(waiter.request, until),
                         Ok(None) => self.requests.remove(waiter.request),
                         Err(error) => self.answer(waiter.request, Err(error)),
@@ -62,6 +69,8 @@ impl Machine {
                     return true;
                 }
                 _ if !self.volumes.is_settled() => return false,
+                // Its caller may look at the history next.
+                Until::Settled(_) | Until::Ran(_) if self.out.is_recording() => {}
                 _ => {
                     if let Some(answer) =
                         waiter.answer(&self.view(), self.is_idle(), self.out.failures())
@@ -71,9 +80,12 @@ impl Machine {
                 }
             }
         }
-        let has_no_verdict = |waiter: &Waiter| matches!(waiter.until, Until::Seen(..));
+        let has_no_verdict = |waiter: &Waiter| {
+            matches!(waiter.until, Until::Seen(..) | Until::Resolvable(Command::Browse { .. }))
+        };
         if self.mode.is_daemon && self.requests.waiters().iter().all(has_no_verdict) {
             self.out.forget_failures();
+            self.requests.forget_failures();
         }
         false
     }
@@ -85,29 +97,25 @@ impl Machine {
         };
         let is_known =
             |name: &PathBuf| !Selector(name).is_tag() && self.find(name).is_ok_and(is_probed);
+        if let Command::Browse { name, .. } = command {
+            let view = self.view();
+            let devices =
+                targets::wanted(name, &view).and_then(|wanted| targets::to_browse(&wanted, &view));
+            return self.media.is_all_probed() && !devices.is_ok_and(|devices| devices.is_empty());
+        }
+        if matches!(command, Command::Run { .. }) {
+            return self.media.is_all_probed();
+        }
         self.media.is_all_probed() || command.devices().iter().all(is_known)
     }
 
     fn find(&self, name: &Path) -> Result<Device> {
-        // A mock's mounts are in no table of the kernel's.
-        match self
-            .paths
-            .holder(name)
-            .and_then(|id| self.volumes.get(id))
-            .filter(|volume| !volume.is_gone())
-        {
-            Some(volume) => Ok(volume.placed(&self.view())),
-            None => Selector(name).find(self.inventory().devices()),
-        }
+        targets::find(name, &self.view())
     }
 
     /// Carries the command out, and says what its answer waits for, if that is not up to a takedown.
-    fn execute(
-        &mut self,
-        request: RequestId,
-        caller: &Caller,
-        command: Command,
-    ) -> Result<Option<Until>> {
+    fn execute(&mut self, waiter: &Waiter, command: Command) -> Result<Option<Until>> {
+        let (request, caller) = (waiter.request, &waiter.caller);
         let mut take_down = |device: &Path, depth: Depth, force: bool| {
             let device = self.find(device)?;
             self.take_down(By::Request(request, caller.clone()), device.facts(), depth, force)
@@ -135,8 +143,11 @@ impl Machine {
                 self.apply(&devices, again)?;
                 Until::Settled((!devices.is_empty()).then(|| names_of(&devices)))
             }
+            Command::Run { rule } => Until::Ran(self.run(&rule)?),
+            Command::Browse { name, writable } => self.browse(waiter, name, writable)?,
             Command::Mount { device, custom } => {
-                let targets = self.mountable_on(self.find(&device)?, custom.is_some())?;
+                let targets =
+                    targets::mountable_on(self.find(&device)?, custom.is_some(), &self.view())?;
                 self.mount_by_hand(caller, &targets, custom)?;
                 Until::Mounted(names_of(&targets))
             }
@@ -165,7 +176,7 @@ impl Machine {
         let roots: Vec<Arc<Facts>> =
             devices.iter().map(|device| Arc::clone(device.facts())).collect();
         let repeated = if again { self.media.top_down(&roots) } else { Vec::new() };
-        repeated.iter().try_for_each(|facts| self.check_is_free(facts))?;
+        repeated.iter().try_for_each(|facts| self.check_may_repeat(facts))?;
         if devices.is_empty() {
             self.media.include(None);
         }
@@ -173,7 +184,7 @@ impl Machine {
         for facts in repeated.iter().rev() {
             self.media.lift_hands_off(facts);
             if let Some(id) = self.view().volume_of(facts).map(Volume::id) {
-                self.edit(id, |volume, _| volume.run_again());
+                self.edit(id, |volume, _| volume.run_again(Trigger::Again));
             }
         }
         self.consider_all();
@@ -196,26 +207,86 @@ impl Machine {
         Ok(())
     }
 
-    /// A disk stands for those of its volumes that can be mounted, and an unlocked container for what is in it.
-    fn mountable_on(&self, device: Device, must_be_one: bool) -> Result<Vec<Device>> {
-        let node = shown(device.node());
-        let Some(obstacle) = device.content_obstacle() else { return Ok(vec![device]) };
-        if !device.has_medium() {
-            return Err(Error::failed(format!("there is no medium in {node}")));
+    /// Returns the devices.
+    fn run(&mut self, rule: &str) -> Result<Names> {
+        targets::check_rule(rule, &self.view())?;
+        let devices = targets::of_rule(rule, &self.view());
+        if devices.is_empty() {
+            let error = Error::new(
+                ErrorKind::Incomplete,
+                format!("no volume of the rule `{rule}` is plugged in"),
+            );
+            return Err(error.with_cure("plug one in, or use --if-present"));
         }
-        let stack = self.media.top_down(&[Arc::clone(device.facts())]);
-        let mut above: Vec<Device> =
-            stack.iter().map(|facts| self.inventory().place(facts)).collect();
-        above.retain(|upper| upper.content_obstacle().is_none() && upper.class() != Class::Hidden);
-        if above.is_empty() || (above.len() > 1 && must_be_one) {
-            let cure = match obstacle {
-                Obstacle::Encrypted => "use `automountctl unlock`",
-                _ => "name a volume with a filesystem; `automountctl list` shows them",
-            };
-            return Err(Error::new(ErrorKind::Refused, format!("cannot mount {node}: {obstacle}"))
-                .with_cure(cure));
+        devices.iter().try_for_each(|facts| self.check_may_repeat(facts))?;
+        for facts in &devices {
+            self.media.include(Some(facts.kernel_name()));
+            self.media.lift_hands_off(facts);
+            let id = self.volume_for(facts);
+            self.edit(id, |volume, _| volume.run_again(Trigger::Again));
         }
-        Ok(above)
+        Ok(devices.iter().map(|facts| facts.kernel_name().to_owned()).collect())
+    }
+
+    fn check_may_repeat(&self, facts: &Arc<Facts>) -> Result<()> {
+        if self.view().volume_of(facts).is_some_and(|volume| volume.browsing().is_some()) {
+            let error = Error::new(
+                ErrorKind::Refused,
+                format!("{} is being browsed, so its rule is held off", facts.node),
+            );
+            return Err(error.with_cure("eject it, and plug it in again"));
+        }
+        self.check_is_free(facts)
+    }
+
+    /// What is mounted for its rule comes down first, with its leaving steps.
+    fn browse(&mut self, waiter: &Waiter, name: PathBuf, writable: bool) -> Result<Until> {
+        let (view, access) =
+            (self.view(), if writable { Access::Writable } else { Access::ReadOnly });
+        let devices = targets::to_browse(&targets::wanted(&name, &view)?, &view)?;
+        devices.iter().try_for_each(|facts| self.check_is_free(facts))?;
+        let is_as_asked = |facts: &Arc<Facts>| {
+            view.volume_of(facts)
+                .is_some_and(|volume| volume.browsing() == Some(access) && volume.is_up())
+        };
+        let is_mounted = |facts: &&Arc<Facts>| {
+            view.inventory().mount_points(facts).next().is_some()
+                || view.volume_of(facts).is_some_and(Volume::is_mounted)
+        };
+        if let Some(mounted) = devices.iter().filter(|facts| !is_as_asked(facts)).find(is_mounted) {
+            self.take_down(
+                By::Request(waiter.request, waiter.caller.clone()),
+                mounted,
+                Depth::Clear,
+                false,
+            )?;
+            return Ok(Until::Unmounted(Command::Browse { name, writable }));
+        }
+        let names = devices.iter().map(|facts| facts.kernel_name().to_owned()).collect();
+        let mut lacks_key = Ok(());
+        for facts in devices.iter().filter(|facts| !is_as_asked(facts)).cloned().collect::<Vec<_>>()
+        {
+            self.media.include(Some(facts.kernel_name()));
+            self.media.lift_hands_off(&facts);
+            let id = self.volume_for(&facts);
+            self.edit(id, |volume, _| volume.browse(access));
+            lacks_key = lacks_key.and(self.check_has_key(&facts));
+        }
+        self.holds.lift(waiter.request);
+        lacks_key.map(|()| Until::Mounted(names))
+    }
+
+    fn check_has_key(&mut self, facts: &Arc<Facts>) -> Result<()> {
+        let is_locked = facts.property("ID_FS_USAGE") == Some("crypto")
+            && self.inventory().above(facts.kernel_name()).next().is_none();
+        if is_locked && !self.judge(facts).1.rule().is_some_and(has_key) {
+            let error = Error::new(
+                ErrorKind::Incomplete,
+                format!("{} needs a key, and its rule has none", facts.node),
+            );
+            return Err(error.with_cure("give a passphrase or --key-file"));
+        }
+        Ok(())
     }
 
     /// Changes nothing unless every target may be mounted.
@@ -261,14 +332,8 @@ impl Machine {
             return Err(error.with_cure("`automountctl list` shows which volumes are crypto_LUKS"));
         }
         self.check_is_free(device.facts())?;
-        let has_own_key = self.judge(device.facts()).1.rule().is_some_and(has_key);
-        let is_open = self.inventory().above(device.kernel_name()).next().is_some();
-        if key.is_none() && !has_own_key && !is_open {
-            let error = Error::new(
-                ErrorKind::Incomplete,
-                format!("{node} needs a key, and its rule has none"),
-            );
-            return Err(error.with_cure("give a passphrase or --key-file"));
+        if key.is_none() {
+            self.check_has_key(device.facts())?;
         }
         self.media.include(Some(device.kernel_name()));
         self.media.lift_hands_off(device.facts());

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use crate::device::{Device, Facts, Surroundings};
 use crate::error::{Error, ErrorKind, Result};
+use crate::history::RunRecord;
 use crate::host::keys::Key;
 use crate::host::scope::Scope;
+use crate::import::HelperLine;
 use crate::mounter::{Mounted, UnmountRequest};
 use crate::plan::{Job, MountPolicy, MountRequest, PlannedStep};
 use crate::report::{Event, VolumeStatus};
@@ -33,6 +35,8 @@ pub(crate) enum Input {
     Rules(Arc<dyn RuleSet>, MountPolicy),
     /// A step that is not waited for is under way.
     Started(WorkId),
+    /// What an import has said of itself.
+    Import(WorkId, HelperLine),
     Finished(WorkId, Outcome),
     Command(RequestId, Caller, Command),
     /// An `inhibit` from before our start still runs. It lasts until it is withdrawn.
@@ -64,6 +68,7 @@ pub(crate) enum Work {
         planned: PlannedStep,
         /// What its output is tagged with in the log.
         label: String,
+        rule: String,
         /// It must not run unless this is still mounted there.
         needs_mount: Option<(Device, PathBuf)>,
     },
@@ -96,6 +101,8 @@ pub(crate) enum Work {
     /// Writes out what steps have written to any local filesystem.
     Flush,
     Eject(Device),
+    /// Adds to the history.
+    Record(Box<RunRecord>),
     /// Finishes after a fresh snapshot has come in.
     Rescan(Stale),
 }
@@ -154,6 +161,14 @@ pub(crate) enum Command {
         devices: Vec<PathBuf>,
         again: bool,
     },
+    Run {
+        rule: String,
+    },
+    /// `name` is a rule's or a device's.
+    Browse {
+        name: PathBuf,
+        writable: bool,
+    },
     Mount {
         device: PathBuf,
         custom: Option<Mount>,
@@ -197,14 +212,15 @@ impl Command {
             | Self::Unmount { device, .. }
             | Self::Eject { device, .. } => std::slice::from_ref(device),
             Self::Inhibit { device } => device.as_slice(),
-            Self::Attach { .. } | Self::Wait { .. } => &[],
+            Self::Attach { .. } | Self::Wait { .. } | Self::Run { .. } | Self::Browse { .. } => &[],
         }
     }
 
     /// What in it is root's alone, whichever device it names.
     pub(crate) fn privilege(&self) -> Option<&'static str> {
         match self {
-            Self::Apply { .. } => Some("apply the rules"),
+            Self::Apply { .. } | Self::Run { .. } => Some("apply the rules"),
+            Self::Browse { .. } => Some("hold a rule off"),
             Self::Mount { custom: Some(_), .. } => Some("choose a path, a type or options"),
             Self::Unlock { .. } => Some("unlock a volume"),
             Self::Attach { .. } => Some("attach an image"),

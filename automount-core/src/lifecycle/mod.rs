@@ -34,6 +34,7 @@ mod status;
 mod stored;
 mod takedown;
 mod takedown_plan;
+mod targets;
 mod volume;
 
 use std::path::PathBuf;
@@ -55,7 +56,7 @@ use self::takedown::{By, Depth, End, Progress, Takedowns, Task};
 use self::takedown_plan::Plan;
 
 use self::holds::Holds;
-use self::volume::{Down, Effects, Move, Next, View, Volume, Volumes};
+use self::volume::{Down, Effects, Move, Next, Trigger, View, Volume, Volumes};
 use crate::device::{Device, Facts, Inventory};
 use crate::error::{Error, ErrorKind, Result};
 use crate::journal::Stored;
@@ -131,7 +132,10 @@ impl Machine {
             Input::Removed(name) => self.on_removed(&name),
             Input::Surroundings(surroundings) => self.on_surroundings(surroundings),
             Input::Rules(rules, policy) => self.on_rules(rules, policy),
-            Input::Started(work) => self.on_started(work),
+            Input::Started(work) => self.on_scope(work, |volume, _| volume.on_step_started(work)),
+            Input::Import(work, line) => {
+                self.on_scope(work, |volume, fx| volume.on_import(work, line, fx))
+            }
             Input::Finished(work, outcome) => self.on_finished(work, outcome),
             Input::Command(request, caller, command) => self.on_command(request, caller, command),
             Input::Inhibited(request) => self.holds.add(request, None),
@@ -170,6 +174,10 @@ impl Machine {
         self.is_ready() && (self.volumes.take_changed() | self.media.take_changed())
     }
 
+    pub(crate) fn rules(&self) -> &dyn RuleSet {
+        &*self.rules
+    }
+
     pub(crate) fn inventory(&self) -> &Inventory {
         self.media.inventory()
     }
@@ -183,7 +191,12 @@ impl Machine {
         let view = self.view();
         let present = self.volumes.all().map(|volume| status::of_volume(volume, caller, &view));
         let volumes = present.chain(self.departed.as_seen_by(caller, &view)).collect();
-        Status { daemon: self.mode.is_daemon, inhibited: self.holds.covers_everything(), volumes }
+        Status {
+            daemon: self.mode.is_daemon,
+            inhibited: self.holds.covers_everything(),
+            config_changed: false,
+            volumes,
+        }
     }
 
     /// Call it once the machine has come to rest, with `mount_point` as the first that it asked for.
@@ -194,14 +207,15 @@ impl Machine {
     fn view(&self) -> View<'_> {
         let Self { policy, media, paths, volumes, takedowns, holds, .. } = self;
         let (rules, now, is_stopping) = (&*self.rules, self.out.now(), self.is_stopping());
-        View { rules, policy, now, is_stopping, media, paths, volumes, takedowns, holds }
+        let is_daemon = self.mode.is_daemon;
+        View { rules, policy, now, is_daemon, is_stopping, media, paths, volumes, takedowns, holds }
     }
 
     fn edit(&mut self, id: VolumeId, change: impl FnOnce(&mut Volume, &mut Effects<'_>)) {
-        let (is_daemon, is_stopping) = (self.mode.is_daemon, self.is_stopping());
+        let (Mode { is_daemon, nonce, .. }, is_stopping) = (self.mode.clone(), self.is_stopping());
         let Self { out, paths, media, .. } = self;
         self.volumes.edit(id, |volume| {
-            change(volume, &mut Effects { out, paths, media, is_daemon, is_stopping })
+            change(volume, &mut Effects { out, paths, media, is_daemon, is_stopping, nonce })
         });
     }
 
@@ -260,24 +274,30 @@ impl Machine {
         has_moved
     }
 
+    /// A move that reaches beyond the volume is finished here.
     fn perform(&mut self, id: VolumeId, next: Move) {
-        let (depth, retires) = (
-            if let Move::TakeDown(depth) = next { Some(depth) } else { None },
-            matches!(next, Move::Retire),
-        );
-        self.edit(id, |volume, fx| volume.perform(next, fx));
-        let Some(volume) = self.volumes.get(id) else { return };
-        if let Some(depth) = depth {
-            if let Err(error) =
-                self.take_down(By::Rule(id), &Arc::clone(volume.facts()), depth, false)
-            {
-                self.edit(id, |volume, fx| volume.on_rule_refused(error, fx));
+        let Some(facts) = self.volumes.get(id).map(|volume| Arc::clone(volume.facts())) else {
+            return;
+        };
+        match next {
+            Move::TakeDown(depth) => {
+                self.edit(id, |volume, fx| volume.perform(next, fx));
+                if let Err(error) = self.take_down(By::Rule(id), &facts, depth, false) {
+                    self.edit(id, |volume, fx| volume.on_rule_refused(error, fx));
+                }
             }
-        } else if retires {
-            if volume.is_memorable() {
-                self.departed.remember(volume.status(&self.view()), volume.owner());
+            Move::Repeat(ids) => {
+                ids.into_iter()
+                    .for_each(|id| self.edit(id, |volume, _| volume.run_again(Trigger::Timer)));
             }
-            self.volumes.remove(id);
+            Move::Retire => {
+                self.edit(id, |volume, fx| volume.perform(next, fx));
+                if let Some(volume) = self.volumes.remove(id).filter(|volume| volume.is_memorable())
+                {
+                    self.departed.remember(volume.status(&self.view()), volume.owner());
+                }
+            }
+            _ => self.edit(id, |volume, fx| volume.perform(next, fx)),
         }
     }
 
@@ -337,6 +357,8 @@ impl Machine {
             });
         }
         match (takedown.by(), result) {
+            // It was a `browse`, which now goes on.
+            (By::Request(request, _), Ok(())) if self.requests.resume(*request) => {}
             (By::Request(request, _), result) => {
                 let (view, anyone) = (self.view(), Caller { uid: u32::MAX, ..Caller::default() });
                 let members = takedown.members().iter().filter_map(|id| view.volumes.get(*id));
@@ -347,13 +369,39 @@ impl Machine {
             (By::Rule(id), Err(error)) => {
                 self.edit(*id, |volume, fx| volume.on_rule_refused(error, fx))
             }
+            (By::Rule(_), Ok(())) if takedown.depth() == Depth::Unmount => {
+                self.say_if_safe(takedown.members())
+            }
             (By::Rule(_), Ok(())) => {}
         }
     }
 
-    fn on_started(&mut self, work: WorkId) {
+    /// A rule's `unmount` has flushed everything, so the disk is safe to remove unless more of it is in use.
+    fn say_if_safe(&mut self, members: &[VolumeId]) {
+        let view = self.view();
+        let mut members = members.iter().filter_map(|id| view.volumes.get(*id));
+        let Some(lowest) = members.rfind(|volume| !volume.is_gone()) else { return };
+        let (stack, disks) = view.media.whole_stack(lowest.facts());
+        let is_in_use = |facts: &Arc<Facts>| {
+            let is_busy = |volume: &Volume| !volume.is_at_rest();
+            !facts.lower.is_empty()
+                || view.inventory().mount_points(facts).next().is_some()
+                || view.volume_of(facts).is_some_and(is_busy)
+        };
+        if !stack.iter().any(is_in_use) {
+            let rule = lowest.rule().name.clone();
+            for disk in disks {
+                self.out.emit(
+                    Event::new(EventKind::Note, &Device::new(disk), Some(&rule))
+                        .saying("unmounted, and safe to remove"),
+                );
+            }
+        }
+    }
+
+    fn on_scope(&mut self, work: WorkId, change: impl FnOnce(&mut Volume, &mut Effects<'_>)) {
         if let Some(Purpose::Scope(id)) = self.out.purpose_of(work) {
-            self.edit(*id, |volume, _| volume.on_step_started(work));
+            self.edit(*id, change);
         }
     }
 
@@ -392,7 +440,7 @@ impl Machine {
                 let names = self.media.loop_of(&image).map(|medium| medium.disk.clone());
                 self.requests.wait(request, Until::Mounted(names.into_iter().collect()));
             }
-            Some(Purpose::Nothing) | None => {}
+            Some(Purpose::Record | Purpose::Nothing) | None => {}
         }
     }
 

@@ -1,11 +1,12 @@
 //! What the machine has asked of the outside: actions to hand over, work under way, and timers.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{Action, Now, RequestId, TakedownId, VolumeId, Work, WorkId};
 use crate::error::Error;
+use crate::history::RunRecord;
 use crate::report::Event;
 
 /// What a piece of work is for.
@@ -19,6 +20,7 @@ pub(super) enum Purpose {
     Attached(RequestId, PathBuf),
     /// A new look at the disk of this name, now that its last medium is unmounted.
     Reread(String),
+    Record,
     Nothing,
 }
 
@@ -36,6 +38,8 @@ pub(super) struct Outbox {
     last_id: u64,
     actions: Vec<Action>,
     work: HashMap<WorkId, Purpose>,
+    /// For the history, which gets them one at a time and in order. The first is being written.
+    records: VecDeque<RunRecord>,
     timers: BTreeSet<(Duration, VolumeId)>,
     /// Failures that a request may yet ask about, with the kernel name of the device.
     failures: Vec<(String, Error)>,
@@ -94,7 +98,29 @@ impl Outbox {
     }
 
     pub(super) fn finish(&mut self, work: WorkId) -> Option<Purpose> {
-        self.work.remove(&work)
+        let purpose = self.work.remove(&work);
+        if purpose == Some(Purpose::Record) {
+            self.records.pop_front();
+            self.write_first_record();
+        }
+        purpose
+    }
+
+    pub(super) fn record(&mut self, record: RunRecord) {
+        self.records.push_back(record);
+        if self.records.len() == 1 {
+            self.write_first_record();
+        }
+    }
+
+    fn write_first_record(&mut self) {
+        if let Some(record) = self.records.front() {
+            self.start(Purpose::Record, Work::Record(Box::new(record.clone())));
+        }
+    }
+
+    pub(super) fn is_recording(&self) -> bool {
+        !self.records.is_empty()
     }
 
     pub(super) fn has_only_scopes(&self) -> bool {
@@ -106,6 +132,14 @@ impl Outbox {
         let due = self.now.elapsed + delay;
         self.timers.insert((due, volume));
         due
+    }
+
+    pub(super) fn set_timer(&mut self, due: Duration, volume: VolumeId, is_on: bool) {
+        if is_on {
+            self.timers.insert((due, volume));
+        } else {
+            self.timers.remove(&(due, volume));
+        }
     }
 
     pub(super) fn next_deadline(&self) -> Option<Duration> {

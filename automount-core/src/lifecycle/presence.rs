@@ -180,17 +180,24 @@ impl Machine {
         }
         let is_fresh = self.media.take_fresh(name);
         let (device, assignment) = self.judge(&facts);
-        if !assignment.rule().is_some_and(|rule| is_relevant(rule, &device)) {
+        let browsing = self
+            .view()
+            .volumes_of(&self.media.downwards(&facts))
+            .iter()
+            .filter(|_| !facts.lower.is_empty())
+            .find_map(|lower| lower.browsing());
+        if browsing.is_none() && !assignment.rule().is_some_and(|rule| is_relevant(rule, &device)) {
             return if is_fresh {
                 self.say_why_not(&device)
             };
         }
         let found = self.view().foreign_mounts(&facts).into_iter().next().filter(|_| !is_fresh);
         let id = self.adopt(&device, assignment);
-        self.edit(
-            id,
-            |volume, _| if found.is_some() { volume.take_as_found(found) } else { volume.arrive() },
-        );
+        self.edit(id, |volume, _| match browsing {
+            Some(access) => volume.browse(access),
+            None if found.is_some() => volume.take_as_found(found),
+            None => volume.arrive(),
+        });
         self.retry_cleanups();
     }
 

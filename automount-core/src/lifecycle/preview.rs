@@ -7,7 +7,7 @@ use super::volume::View;
 use super::volume::{opens, plan_step};
 use crate::device::Device;
 use crate::plan::PlannedStep;
-use crate::rules::{DEFAULT_RULE, Hook, Rule};
+use crate::rules::{DEFAULT_RULE, Hook, Rule, When};
 use crate::template::Values;
 
 #[derive(Default)]
@@ -28,7 +28,7 @@ pub(super) fn is_relevant(rule: &Rule, device: &Device) -> bool {
         || has_steps(&[Hook::OnMount, Hook::BeforeUnmount, Hook::OnUnmount]);
     has_steps(&[Hook::OnInsert, Hook::OnRemove])
         || opens(rule, device)
-        || (rule.eject && (rule.mounts.is_empty() || device.is_optical()))
+        || (rule.eject != When::Never && (rule.mounts.is_empty() || device.is_optical()))
         || (uses_filesystem && device.content_obstacle().is_none())
 }
 
@@ -64,9 +64,14 @@ pub(super) fn preview(device: &Device, mount_point: Option<PathBuf>, view: &View
         _ => is_opened || device.content_obstacle().is_none(),
     };
     let planned = |hook: Hook| {
-        let plan = |step| {
-            plan_step(step, hook, device, &rule, mount_point.as_deref(), Some("(the error)"))
+        let values = Values {
+            mount_point: mount_point.as_deref(),
+            error: Some("(the error)"),
+            started: Some(view.now.unix_seconds),
+            summary: Some("(the summary)"),
+            ..Values::new(device, &rule.name)
         };
+        let plan = |step| plan_step(step, hook, values);
         (hook, rule.steps(hook).iter().map(plan).collect())
     };
     let hooks = Hook::ALL.into_iter().filter(can_fire).filter(|hook| !rule.steps(*hook).is_empty());

@@ -17,6 +17,10 @@ pub(super) type Names = BTreeSet<String>;
 pub(super) enum Until {
     /// It has yet to be carried out.
     Resolvable(Command),
+    /// It goes on once its takedown is done.
+    Unmounted(Command),
+    /// As `Settled`, but a run that only waits is a failure.
+    Ran(Names),
     /// All steps are done; `None` for every device.
     Settled(Option<Names>),
     /// They are mounted, or will not be.
@@ -56,14 +60,30 @@ impl Requests {
         }
     }
 
+    /// Says whether the request had more to do after its takedown.
+    pub(super) fn resume(&mut self, request: RequestId) -> bool {
+        let waiter = self.waiters.iter_mut().find(|waiter| waiter.request == request);
+        let Some(Waiter { until, .. }) = waiter else { return false };
+        if let Until::Unmounted(command) = until {
+            *until = Until::Resolvable(command.clone());
+        }
+        true
+    }
+
     pub(super) fn remove(&mut self, request: RequestId) {
         self.waiters.retain(|waiter| waiter.request != request);
+    }
+
+    pub(super) fn forget_failures(&mut self) {
+        self.waiters.iter_mut().for_each(|waiter| waiter.first_failure = 0);
     }
 
     /// Adds what has been built on the devices that requests wait for. A name stays even after its device has gone.
     pub(super) fn grow(&mut self, grow: impl Fn(&mut Names)) {
         for waiter in &mut self.waiters {
-            if let Until::Settled(Some(names)) | Until::Mounted(names) = &mut waiter.until {
+            if let Until::Settled(Some(names)) | Until::Mounted(names) | Until::Ran(names) =
+                &mut waiter.until
+            {
                 grow(names);
             }
         }
@@ -79,12 +99,13 @@ impl Waiter {
         failures: &[(String, Error)],
     ) -> Option<Result<Vec<VolumeStatus>>> {
         let (names, is_pending): (Option<&Names>, fn(&Volume) -> bool) = match &self.until {
-            Until::Resolvable(_) | Until::Attached => return None,
+            Until::Resolvable(_) | Until::Unmounted(_) | Until::Attached => return None,
             Until::Seen(name, awaited) => return self.has_come_about(name, *awaited, view),
             Until::NothingIsBeingMounted => {
                 return (!view.volumes.active().any(Volume::has_operation)).then(|| Ok(Vec::new()));
             }
             Until::Settled(names) => (names.as_ref(), |_| true),
+            Until::Ran(names) => (Some(names), |_| true),
             Until::Mounted(names) => (Some(names), |volume| {
                 volume.is_rising()
                     || volume.is_retreating()
@@ -110,7 +131,16 @@ impl Waiter {
         }
         let mut failures =
             failures.iter().skip(self.first_failure).filter(|(name, _)| is_meant(name));
+        let volumes = names.into_iter().flatten().filter(|_| matches!(self.until, Until::Ran(_)));
+        let not_run = volumes.filter_map(|name| view.volumes.named(name)).find_map(|volume| {
+            Some(Error::failed(format!(
+                "the rule has not run on {}: {}",
+                volume.facts().node,
+                volume.why_not_run()?
+            )))
+        });
         Some(match (failures.next(), failures.count()) {
+            (None, _) if not_run.is_some() => Err(not_run?),
             (None, _) => Ok(names
                 .map(|names| status::of_devices(names, &self.caller, view))
                 .unwrap_or_default()),

@@ -136,7 +136,7 @@ impl Plan {
                 tasks.extend(flush.clone().into_iter().chain([Task::Eject(Arc::clone(facts))]));
             }
         }
-        tasks.extend(flush.filter(|_| !self.disks.is_empty()));
+        tasks.extend(flush.filter(|_| !self.disks.is_empty() || matches!(self.by, By::Rule(_))));
         tasks.extend(self.disks.iter().cloned().map(Task::Eject).chain([Task::Rescan]));
         let finds_anything = self.stack.iter().any(|facts| self.is_up(facts, view));
         Takedown::new(self.by.clone(), self.depth, tasks, finds_anything)

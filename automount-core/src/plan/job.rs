@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::helper;
 use crate::error::{Error, Result};
 use crate::host::scope::Scope;
+use crate::import::Import;
 use crate::rules::{Deed, Hook, Notice, Step, Urgency};
 use crate::template::{Template, Values};
 use crate::text::{printable, shown};
@@ -24,9 +26,13 @@ pub struct Job {
     pub(crate) user: Option<String>,
     pub(crate) env: Vec<(String, Option<OsString>)>,
     pub(crate) timeout: Option<Duration>,
+    /// Empty means 0 alone.
+    pub(crate) ok_status: Box<[u8]>,
     /// Shared by all that is to be killed if the volume is yanked.
     pub(crate) tag: Option<String>,
     pub(crate) scope: Option<Scope>,
+    /// It runs the import helper, whose output holds lines of progress.
+    pub(crate) is_import: bool,
     pub(crate) is_detached: bool,
     pub(crate) discards_output: bool,
     pub(crate) on_start: StartSignal,
@@ -103,6 +109,11 @@ impl Job {
         self.timeout
     }
 
+    /// The exit statuses that count as success.
+    pub fn ok_status(&self) -> &[u8] {
+        if self.ok_status.is_empty() { &[0] } else { &self.ok_status }
+    }
+
     /// Names the insertion that the job belongs to, if what it starts is to be killed at a yank.
     pub fn tag(&self) -> Option<&str> {
         self.tag.as_deref()
@@ -118,9 +129,16 @@ impl Job {
         self.on_start.0.iter().for_each(|signal| signal());
     }
 
-    /// The command as one could type it.
+    pub(crate) fn import(&self) -> Option<Import> {
+        self.is_import.then(|| helper::import_in(&self.argv)).flatten()
+    }
+
+    /// The command as one could type it, or an import in words.
     pub(crate) fn line(&self) -> String {
-        shell_words::join(self.argv.iter().map(shown))
+        self.import().map_or_else(
+            || shell_words::join(self.argv.iter().map(shown)),
+            |import| import.to_string(),
+        )
     }
 }
 
@@ -231,6 +249,15 @@ impl PlannedStep {
             }
             Deed::Run(argv) => argv.expand(values)?,
             Deed::Shell(script) => vec!["/bin/sh".into(), "-c".into(), script.into()],
+            Deed::Import(import) => {
+                // The other lists get the last mount point, where another volume may be by now.
+                let mount_point =
+                    values.mount_point.filter(|_| hook.needs_mount()).ok_or_else(|| {
+                        Error::failed("an import needs a mounted volume")
+                            .with_cure("move it to on_mount")
+                    })?;
+                helper::command(&import.fill(mount_point, values)?)?
+            }
         };
         let mut env = values.environment();
         for (name, value) in &step.env {
@@ -243,6 +270,8 @@ impl PlannedStep {
             user: step.user.clone(),
             env,
             timeout,
+            ok_status: step.ok_status.as_slice().into(),
+            is_import: step.is_import(),
             is_detached: !step.wait,
             ..Job::default()
         }))

@@ -46,7 +46,8 @@ pub enum EventKind {
     Removed,
     /// An action or a step has failed.
     Failed,
-    /// Anything else that is worth knowing, and any kind that this release does not know.
+    /// Anything else that is worth knowing, and any kind that this release does not know. An import's progress is one,
+    /// with its [`step`](Event::step).
     #[serde(other)]
     Note,
 }
@@ -110,6 +111,7 @@ impl Event {
         match self.kind {
             EventKind::Failed => log::Level::Error,
             EventKind::Yanked => log::Level::Warn,
+            EventKind::Note if result == Some(StepResult::Running) => log::Level::Debug,
             EventKind::StepFinished if self.dry_run && result == Some(StepResult::Ok) => {
                 log::Level::Trace
             }
@@ -130,11 +132,7 @@ impl fmt::Display for Event {
         let tense =
             |done: &'static str, planned: &'static str| if self.dry_run { planned } else { done };
         let path = self.mount_point.as_ref().map(shown).unwrap_or_default();
-        let step = self
-            .step
-            .as_ref()
-            .map(|step| format!("{} step {}", step.hook, step.number))
-            .unwrap_or_default();
+        let step = self.step.as_ref().map(StepStatus::title).unwrap_or_default();
         let what = match self.kind {
             EventKind::Inserted => self
                 .label
@@ -163,6 +161,7 @@ impl fmt::Display for Event {
             EventKind::Yanked => "unsafe removal".into(),
             EventKind::Removed => "removed".into(),
             EventKind::Failed => "failed".into(),
+            EventKind::Note if self.step.is_some() => step,
             EventKind::Note => "note".into(),
         };
         write!(f, ": {what}")?;

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::import::ImportProgress;
 use crate::rules::Hook;
-use crate::text::byte_paths;
+use crate::text::{byte_paths, printable};
 
 /// What `status --json` prints.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -17,6 +18,9 @@ pub struct Status {
     pub daemon: bool,
     /// Whether automounting is held off for every device.
     pub inhibited: bool,
+    /// Whether the daemon's config has been edited since it was read.
+    #[serde(default)]
+    pub config_changed: bool,
     /// The volumes that a rule has taken, then the last few that have gone, the latest first.
     pub volumes: Vec<VolumeStatus>,
 }
@@ -62,6 +66,15 @@ pub struct VolumeStatus {
     pub label: Option<String>,
     /// Its UUID.
     pub uuid: Option<String>,
+    /// The drive's serial number.
+    #[serde(default)]
+    pub serial: Option<String>,
+    /// The node of its whole disk.
+    #[serde(default)]
+    pub disk: PathBuf,
+    /// The nodes of what it is unlocked or assembled from.
+    #[serde(default)]
+    pub beneath: Vec<PathBuf>,
     /// The type of its content.
     pub fs_type: Option<String>,
     /// The name of its rule.
@@ -80,6 +93,9 @@ pub struct VolumeStatus {
     pub note: Option<String>,
     /// When it arrived, in seconds since 1970.
     pub inserted_at: u64,
+    /// When its rule's `every` runs it next, in seconds since 1970.
+    #[serde(default)]
+    pub next_run: Option<u64>,
     /// Its latest steps, oldest first. Empty for a caller who may not eject it.
     pub steps: Vec<StepStatus>,
 }
@@ -117,17 +133,37 @@ pub struct StepStatus {
     pub hook: Hook,
     /// Its place in that list, from 1.
     pub number: usize,
+    /// The name that the config gives it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     /// How it went.
     pub result: StepResult,
     /// How long it ran, or has been running.
     pub duration_ms: u64,
     /// The last lines that it printed, if it did not succeed.
     pub output: Vec<String>,
+    /// How far a running import is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub progress: Option<ImportProgress>,
 }
 
 impl StepStatus {
     pub(crate) fn new(hook: Hook, number: usize, result: StepResult) -> Self {
-        Self { hook, number, result, duration_ms: 0, output: Vec::new() }
+        Self {
+            hook,
+            number,
+            result,
+            duration_ms: 0,
+            output: Vec::new(),
+            name: None,
+            progress: None,
+        }
+    }
+
+    /// Which step it is, such as `on_mount step 2` or `on_mount step 2 (borg)`.
+    pub fn title(&self) -> String {
+        let name = self.name.as_ref().map(|name| format!(" ({})", printable(name)));
+        format!("{} step {}{}", self.hook, self.number, name.unwrap_or_default())
     }
 
     /// The result and duration in words, such as `ok after 2s 150ms`.
@@ -139,7 +175,10 @@ impl StepStatus {
         };
         let duration = humantime::format_duration(Duration::from_millis(rounded.max(1)));
         match self.result {
-            StepResult::Running => format!("running for {duration}"),
+            StepResult::Running => match self.progress {
+                Some(progress) => format!("running for {duration}: {progress}"),
+                None => format!("running for {duration}"),
+            },
             StepResult::Ok => format!("ok after {duration}"),
             StepResult::Skipped => "skipped, since its if_exists path is not there".into(),
             StepResult::TimedOut => format!("timed out after {duration}"),

@@ -148,6 +148,10 @@ impl RuleSet for RuleList {
             .collect()
     }
 
+    fn rule_names(&self) -> Option<Vec<String>> {
+        Some(self.rules().map(|rule| rule.name.clone()).collect())
+    }
+
     fn settings(&self) -> Settings {
         self.settings.clone()
     }

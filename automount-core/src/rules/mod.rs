@@ -1,5 +1,6 @@
 //! From a device to a decision, with the reason. No I/O once a rule has been built.
 
+mod import;
 mod impostor;
 mod index;
 mod list;
@@ -12,6 +13,7 @@ mod step;
 
 use std::sync::Arc;
 
+pub(crate) use import::ImportStep;
 pub(crate) use impostor::decide;
 pub(crate) use list::{Entry, RuleList};
 pub(crate) use matcher::{Condition, Matcher, Parent};
@@ -19,7 +21,7 @@ pub use mount::Mount;
 pub(crate) use mount::{Owner, parse_options};
 pub(crate) use pattern::{Field, LabelRegex, Patterns};
 pub(crate) use rule::{DEFAULT_RULE, KeySource};
-pub use rule::{Hook, Rule};
+pub use rule::{Hook, Rule, When};
 pub use settings::{Settings, SourceKind};
 pub(crate) use step::{Deed, Notice};
 pub use step::{Step, Urgency};
@@ -42,6 +44,16 @@ pub trait RuleSet: Send + Sync {
     /// The rules that were tried before the decision, each as its name and why it lost.
     fn passed_over(&self, _device: &Device) -> Vec<(String, String)> {
         Vec::new()
+    }
+
+    /// The names of all rules, if they are known beforehand. `run` and `browse` then refuse any other.
+    fn rule_names(&self) -> Option<Vec<String>> {
+        None
+    }
+
+    /// Whether what the rules were read from has changed since. `status` and commands then say so.
+    fn is_outdated(&self) -> bool {
+        false
     }
 
     /// What applies to every rule.

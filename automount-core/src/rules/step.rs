@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::ImportStep;
 use crate::error::{Error, Result};
 use crate::host::accounts;
 use crate::template::{Argv, Template};
-use crate::text::suggestion;
+use crate::text::{excerpt, suggestion};
 
-/// A command or a notification, checked when it is built.
+/// A command, an import or a notification, checked when it is built.
 ///
 /// ```
 /// use automount_core::Step;
@@ -24,6 +25,9 @@ use crate::text::suggestion;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Step {
     pub(crate) deed: Deed,
+    pub(crate) name: Option<String>,
+    /// Empty means 0 alone.
+    pub(crate) ok_status: Vec<u8>,
     pub(crate) user: Option<String>,
     pub(crate) env: BTreeMap<String, Template>,
     /// Zero means none.
@@ -38,6 +42,7 @@ pub(crate) enum Deed {
     Run(Argv),
     Shell(String),
     Notify(Notice),
+    Import(Box<ImportStep>),
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -85,6 +90,8 @@ impl Step {
     pub(crate) fn new(deed: Deed) -> Self {
         Self {
             deed,
+            name: None,
+            ok_status: Vec::new(),
             user: None,
             env: BTreeMap::new(),
             timeout: None,
@@ -117,6 +124,30 @@ impl Step {
     /// A desktop notification. The text may hold placeholders.
     pub fn notify(text: &str) -> Result<Self> {
         Ok(Self::new(Deed::Notify(Notice { body: Template::parse(text)?, ..Notice::default() })))
+    }
+
+    /// Sets what the log, `status` and `history` call it.
+    pub fn name(mut self, name: &str) -> Result<Self> {
+        if name.trim().is_empty() || name.chars().count() > 64 || name.contains(char::is_control) {
+            return Err(Error::invalid(format!("a step cannot be named `{}`", excerpt(name, 70)))
+                .with_cure("give it a name of up to 64 characters, such as \"backup\""));
+        }
+        self.name = Some(name.to_owned());
+        Ok(self)
+    }
+
+    /// Sets the exit statuses that count as success, in place of 0.
+    pub fn ok_status(mut self, statuses: impl IntoIterator<Item = u8>) -> Result<Self> {
+        if !matches!(self.deed, Deed::Run(_) | Deed::Shell(_)) {
+            return Err(Error::invalid("`ok_status` belongs to a run or shell step")
+                .with_cure("remove it from this one"));
+        }
+        self.ok_status = statuses.into_iter().collect();
+        if self.ok_status.is_empty() {
+            return Err(Error::invalid("`ok_status` is empty, so the step could never succeed")
+                .with_cure("list the statuses, as in [0, 1]"));
+        }
+        Ok(self)
     }
 
     /// Runs as this user, with that user's groups and home.
@@ -180,10 +211,15 @@ impl Step {
         Ok(self)
     }
 
+    pub(crate) fn is_import(&self) -> bool {
+        matches!(self.deed, Deed::Import(_))
+    }
+
     pub(crate) fn templates(&self) -> Vec<&Template> {
         let own: Vec<&Template> = match &self.deed {
             Deed::Run(argv) => argv.words().iter().collect(),
             Deed::Shell(_) => Vec::new(),
+            Deed::Import(import) => import.paths.iter().chain(&import.to).collect(),
             Deed::Notify(notice) => {
                 [&notice.body].into_iter().chain(&notice.summary).chain(&notice.icon).collect()
             }

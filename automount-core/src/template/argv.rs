@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 pub(crate) struct Argv(Vec<Template>);
 
 /// Stands in for a placeholder while a line is split. [`Template::parse`] lets no NUL through, so it is unambiguous.
-const HOLE: char = '\0';
+pub(super) const HOLE: char = '\0';
 
 impl Argv {
     /// Splits as a shell would. Quotes inside a placeholder belong to the placeholder.
@@ -61,7 +61,7 @@ impl Argv {
         let quoted = |word: &Template| {
             let skeleton = word.skeleton();
             let needs_quotes = skeleton.is_empty()
-                || skeleton.contains(|c: char| c.is_whitespace() || "\"'\\#;|&<>".contains(c));
+                || skeleton.contains(|c: char| c.is_whitespace() || "\"'\\#;|&<>$`*?[".contains(c));
             let text =
                 if needs_quotes { shell_words::quote(&skeleton).into_owned() } else { skeleton };
             Template::from_skeleton(&text, &mut word.slots()).to_string()
@@ -70,28 +70,36 @@ impl Argv {
     }
 
     /// Refuses a `shell` script that seems to expect placeholders, which would otherwise run with the braces in it.
+    ///
+    /// The run's placeholders only get a warning, since scripts such as `jq '{date: .d}'` are older than they are.
     pub(crate) fn check_script(script: &str) -> Result<()> {
-        for (start, _) in
-            script.match_indices('{').filter(|(start, _)| !script[..*start].ends_with('$'))
-        {
+        placeholders_in(script)
+            .find(|variable| !variable.is_of_run())
+            .map_or(Ok(()), |variable| Err(not_filled_in(&variable)))
+    }
+}
+
+/// What looks like a placeholder in a script.
+fn placeholders_in(script: &str) -> impl Iterator<Item = Variable> {
+    script.match_indices('{').filter(|(start, _)| !script[..*start].ends_with('$')).filter_map(
+        |(start, _)| {
             let name = script[start + 1..].split(['}', '|', ':', '{']).next().unwrap_or_default();
             let is_candidate = name.len() < 64
                 && name.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '_' | '.'));
-            if let Some(variable) = is_candidate.then(|| Variable::parse(name).ok()).flatten() {
-                let cure = match variable.environment_name() {
-                    Some(name) => format!("write \"${name}\""),
-                    None => {
-                        format!("set env = {{ VALUE = \"{{{variable}}}\" }} and write \"$VALUE\"")
-                    }
-                };
-                return Err(Error::invalid(format!(
-                    "placeholders such as `{{{variable}}}` are not filled in inside `shell`"
-                ))
-                .with_cure(cure));
-            }
-        }
-        Ok(())
-    }
+            is_candidate.then(|| Variable::parse(name).ok()).flatten()
+        },
+    )
+}
+
+pub(super) fn not_filled_in(variable: &Variable) -> Error {
+    let cure = match variable.environment_name() {
+        Some(name) => format!("write \"${name}\""),
+        None => format!("set env = {{ VALUE = \"{{{variable}}}\" }} and write \"$VALUE\""),
+    };
+    Error::invalid(format!(
+        "placeholders such as `{{{variable}}}` are not filled in inside `shell`"
+    ))
+    .with_cure(cure)
 }
 
 impl Template {
@@ -100,6 +108,11 @@ impl Template {
             .iter()
             .map(|part| if let Part::Literal(text) = part { text.clone() } else { HOLE.into() })
             .collect()
+    }
+
+    /// With `value` for every placeholder.
+    pub(crate) fn with_holes_as(&self, value: &str) -> String {
+        self.skeleton().replace(HOLE, value)
     }
 
     fn from_skeleton<'a>(skeleton: &str, slots: &mut impl Iterator<Item = &'a Slot>) -> Self {

@@ -2,6 +2,8 @@
 
 mod argv;
 mod guard;
+mod habits;
+mod local_time;
 mod values;
 
 use std::ffi::OsString;
@@ -9,6 +11,7 @@ use std::fmt;
 use std::os::unix::ffi::OsStringExt;
 
 pub(crate) use argv::Argv;
+pub(crate) use habits::script_habits;
 pub(crate) use values::{Values, Variable, is_udisks_property};
 
 use crate::error::{Error, Result};

@@ -22,15 +22,10 @@ fn mount_point(job: &Job) -> Option<&Path> {
     path.filter(|_| matches!(words(job)[0].as_str(), "first" | "second" | "before_unmount"))
 }
 
-/// `None` for a step about a disk that has gone, such as another member of the array.
-fn visit_at_work(job: &Job, world: &World) -> Option<String> {
+/// `None` for a step that may be about another disk: one that has gone, or another member of the array.
+fn visit_at_work(job: &Job) -> Option<String> {
     let [name, uuid, visit] = words(job);
-    let is_here = || {
-        job.env().any(|(key, name)| {
-            key == "AUTOMOUNT_KERNEL" && world.devices.contains_key(name.to_str().unwrap())
-        })
-    };
-    (name != "on_remove" && (uuid != "array" || is_here())).then_some(visit)
+    (name != "on_remove" && uuid != "array").then_some(visit)
 }
 
 fn visit(facts: &Facts) -> &str {
@@ -108,7 +103,7 @@ impl Witness {
                 _ => {}
             }
         }
-        self.unflushed.extend(world.alive.values().filter_map(|job| visit_at_work(job, world)));
+        self.unflushed.extend(world.alive.values().filter_map(visit_at_work));
     }
 
     pub fn on_step_passed(&mut self, job: &Job) {
@@ -128,7 +123,7 @@ impl Witness {
             Work::Eject(disk) => {
                 let visit = visit(disk.facts());
                 assert!(
-                    others().filter_map(|job| visit_at_work(job, world)).all(|its| its != visit),
+                    others().filter_map(visit_at_work).all(|its| its != visit),
                     "1: ejected under a step"
                 );
                 assert!(

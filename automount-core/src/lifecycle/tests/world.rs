@@ -37,6 +37,7 @@ pub struct World {
     pub log: Vec<String>,
     pub replies: Vec<Result<()>>,
     pub journal: String,
+    pub history: Vec<crate::RunRecord>,
     pub counter: u64,
     now: Now,
     starts: u64,
@@ -122,6 +123,7 @@ impl World {
             log: Vec::new(),
             replies: Vec::new(),
             journal: String::new(),
+            history: Vec::new(),
             counter: 0,
             now: Now::default(),
             starts: 0,
@@ -152,8 +154,16 @@ impl World {
             );
         }
         self.actions.extend(actions.iter().cloned());
+        let mut written = Vec::new();
         for action in actions {
             match action {
+                // The history has no bearing on anything else, so it is written at once.
+                Action::Start(id, work) if matches!(*work, Work::Record(_)) => {
+                    let Work::Record(record) = *work else { continue };
+                    self.history.retain(|earlier| earlier.id != record.id);
+                    self.history.push(*record);
+                    written.push(id);
+                }
                 Action::Start(id, work) => {
                     self.check(&work);
                     self.log.extend(describe(&work));
@@ -164,6 +174,9 @@ impl World {
                 Action::Reply(_, result) => self.replies.push(result.map(drop)),
                 Action::Emit(_) | Action::Log(_) => {}
             }
+        }
+        for id in written {
+            self.input(Input::Finished(id, Ok(Done::Plainly).into()));
         }
     }
 
@@ -475,6 +488,7 @@ impl World {
 
     pub fn pass_time(&mut self, seconds: u64) {
         self.now.elapsed += Duration::from_secs(seconds);
+        self.now.unix_seconds += seconds;
         self.input(Input::Tick);
     }
 

@@ -102,7 +102,10 @@ impl Volume {
         let other = self.steps.awaited().find(|scope| !scope.is(asker));
         let has_more =
             self.steps.queue().any(|(hook, _)| hook.is_arriving() || !self.awaits(asker));
-        (other.is_some() || has_more || self.has_operation()).then(|| self.busy_with(other))
+        (other.is_some()
+            || has_more
+            || self.operation.as_ref().is_some_and(|(_, operation)| *operation != Operation::Flush))
+        .then(|| self.busy_with(other))
     }
 
     /// Other programs' mounts and ours, in the order in which they were made.

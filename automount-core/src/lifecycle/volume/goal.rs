@@ -144,3 +144,10 @@ pub(in crate::lifecycle) enum Admission {
     /// It has been assembled, or the key has opened it.
     Opened,
 }
+
+/// How `browse` has a volume mounted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::lifecycle) enum Access {
+    ReadOnly,
+    Writable,
+}

@@ -4,11 +4,13 @@
 //! recorded in `outcome`. Nothing outside this folder can write a field.
 
 mod down;
+mod finish;
 mod goal;
 mod mounts;
 mod next;
 mod orders;
 mod outcome;
+mod pass;
 mod perform;
 mod reason;
 mod run;
@@ -24,11 +26,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(super) use self::down::mounted_by_another;
-pub(super) use self::goal::Down;
+pub(super) use self::goal::{Access, Down};
 use self::goal::{Admission, Goal, Why};
 use self::mounts::Mounts;
 pub(super) use self::next::{Move, Next};
+use self::pass::Pass;
 pub(super) use self::reason::Reason;
+pub(super) use self::run::Trigger;
 use self::run::{Run, Stage};
 pub(super) use self::status::plan_step;
 use self::steps::Steps;
@@ -54,6 +58,8 @@ pub(super) struct Effects<'a> {
     pub media: &'a mut Media,
     pub is_daemon: bool,
     pub is_stopping: bool,
+    /// Makes the ids of this process's runs differ from every other's.
+    pub nonce: u64,
 }
 
 /// The rule that a volume goes by.
@@ -116,6 +122,7 @@ pub(super) enum Operation {
     /// With its type and options in words.
     Mount(String),
     CheckUnused,
+    Flush,
     /// With whether the kernel's table had it.
     Unmount(PathBuf, bool),
     Close(Layer),
@@ -137,6 +144,9 @@ pub(super) struct Volume {
     admission: Admission,
     goal: Goal,
     run: Option<Run>,
+    pass: Option<Pass>,
+    /// No step runs while this is set, which is until it has been ejected.
+    browsing: Option<Access>,
     mounts: Mounts,
     layer: Option<Layer>,
     steps: Steps,
@@ -182,6 +192,8 @@ impl Volume {
             admission: Admission::Unseen,
             goal: Goal::LeftAlone(Why::NoRun),
             run: None,
+            pass: None,
+            browsing: None,
             mounts: Mounts::default(),
             layer: None,
             steps: Steps::new(tag),
@@ -244,6 +256,20 @@ impl Volume {
         matches!(self.presence, Presence::Gone(_))
     }
 
+    pub(super) fn browsing(&self) -> Option<Access> {
+        self.browsing
+    }
+
+    /// Why the run that was asked for has not got to its steps, if it has not.
+    pub(super) fn why_not_run(&self) -> Option<String> {
+        let is_left = matches!(self.goal, Goal::LeftAlone(Why::NotOurs)) && !self.is_mounted();
+        let waiting =
+            self.waiting.as_ref().filter(|reason| self.run.is_some() && reason.is_worth_telling());
+        waiting
+            .map(|reason| format!("it is waiting: {reason}"))
+            .or_else(|| self.note.clone().filter(|_| is_left))
+    }
+
     pub(super) fn has_layer(&self) -> bool {
         self.layer.is_some()
     }
@@ -279,6 +305,13 @@ impl Volume {
         self.operation.is_some()
     }
 
+    /// Whether nothing is mounted from it, on its way to that, or running on it.
+    pub(super) fn is_at_rest(&self) -> bool {
+        !self.is_mounted()
+            && !self.is_rising()
+            && !self.steps.scopes().any(steps::Scope::uses_volume)
+    }
+
     pub(super) fn is_closing(&self) -> bool {
         matches!(self.operation, Some((_, Operation::Close(_))))
     }
@@ -291,7 +324,9 @@ impl Volume {
     /// Whether it is on its way to being opened or mounted, and needs no help with that.
     pub(super) fn is_rising(&self) -> bool {
         self.stage().is_some_and(|stage| stage < Stage::Work)
-            && self.waiting.as_ref().is_none_or(Reason::passes_by_itself)
+            && self.waiting.as_ref().is_none_or(|reason| {
+                reason.passes_by_itself() || matches!(reason, Reason::Timer(_))
+            })
     }
 
     pub(super) fn is_retreating(&self) -> bool {
@@ -316,7 +351,7 @@ impl Volume {
     pub(super) fn is_free(&self) -> bool {
         !self.is_working()
             && self.down().is_none()
-            && self.stage().is_none_or(|stage| stage < Stage::Work)
+            && (self.stage() < Some(Stage::Work) || self.waiting == Some(Reason::Background))
     }
 
     /// Why it cannot be mounted, if it waits for something that is an error to whoever asked.
@@ -348,22 +383,15 @@ impl Volume {
         }
     }
 
-    /// Whether its run is to end in an eject, if all goes well. A container leaves that to what is in it.
-    fn will_eject(&self) -> bool {
-        self.rule().eject
-            && self.run.as_ref().is_some_and(|run| run.trigger().is_whole_rule())
-            && matches!(self.goal.own(), Goal::Up(_))
-            && self.mounts.announced() != Some(mounts::Announced::Foreign)
-            && self.admission != Admission::Opened
-    }
-
     fn event(&self, kind: EventKind) -> Event {
         Event::new(kind, &self.device(), Some(&self.rule().name))
     }
 
     fn enqueue(&mut self, hook: Hook) {
         // The volume beneath has already had the steps that are about the medium.
-        if !(self.assignment.inherits && matches!(hook, Hook::OnInsert | Hook::OnRemove)) {
+        let is_beneath =
+            self.assignment.inherits && matches!(hook, Hook::OnInsert | Hook::OnRemove);
+        if !is_beneath && self.browsing.is_none() {
             self.steps.enqueue(hook, self.assignment.rule.steps(hook).len());
         }
     }

@@ -10,9 +10,10 @@ use super::steps::{Role, Scope, StepRef};
 use super::view::View;
 use super::{Assignment, Layer, Operation, Presence, Reason, Volume};
 use crate::error::Error;
+use crate::history::RunRecord;
 use crate::host::scope::Scope as ScopeName;
-use crate::lifecycle::Work;
 use crate::lifecycle::takedown::{Depth, Leaving};
+use crate::lifecycle::{VolumeId, Work};
 use crate::mounter::UnmountRequest;
 use crate::plan::{MountRequest, Target};
 
@@ -47,6 +48,8 @@ pub(in crate::lifecycle) enum Move {
     EndMount,
 
     BeginRun(Trigger),
+    /// Nothing keeps the run from beginning, with this record.
+    Admit(Box<RunRecord>),
     Enter(Stage),
     Open(Layer, Box<Work>),
     /// It is open already, and needs no key to be trusted.
@@ -60,6 +63,8 @@ pub(in crate::lifecycle) enum Move {
     EndRun(Option<String>),
     /// For the machine, since it spans volumes.
     TakeDown(Depth),
+    /// For the machine too: run the rule again on these.
+    Repeat(Vec<VolumeId>),
 
     /// Fire `before_unmount`.
     Warn,
@@ -134,7 +139,7 @@ impl Volume {
             {
                 Move::BeginRun(Trigger::OtherMount).into()
             }
-            None => Next::Rest,
+            None => self.repeat(view),
         }
     }
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::goal::{Admission, Down, Goal, Why};
+use super::goal::{Access, Admission, Down, Goal, Why};
 use super::mounts::Announced;
 use super::run::{Health, Stage, Trigger};
 use super::steps::Role;
@@ -14,7 +14,7 @@ use crate::device::Facts;
 use crate::error::{Error, ErrorKind};
 use crate::host::scope::Scope;
 use crate::lifecycle::outbox::Signal;
-use crate::lifecycle::takedown::{End, Leaving};
+use crate::lifecycle::takedown::{Depth, End, Leaving};
 use crate::lifecycle::{KeyFrom, TakedownId, VolumeId};
 use crate::report::EventKind;
 use crate::rules::Mount;
@@ -37,10 +37,19 @@ impl Volume {
         self.is_rule_stale = true;
     }
 
-    pub(in crate::lifecycle) fn run_again(&mut self) {
+    /// Has it opened or mounted, and keeps its rule's steps off it.
+    pub(in crate::lifecycle) fn browse(&mut self, access: Access) {
+        self.browsing = Some(access);
+        let mount = self.rule().mounts.first().cloned().unwrap_or_default().check(false);
+        let option = if access == Access::ReadOnly { "ro" } else { "rw" };
+        self.goal.set(mount.options(option).map_or(Goal::Failed, |mount| Goal::Up(Some(mount))));
+        self.begin_run(Trigger::Browse, None);
+    }
+
+    pub(in crate::lifecycle) fn run_again(&mut self, trigger: Trigger) {
         self.admission = Admission::Pending;
         self.is_rule_stale = true;
-        self.begin_run(Trigger::Again, None);
+        self.begin_run(trigger, None);
     }
 
     /// Mounts or unlocks. Root goes past `on_insert`, whether that has failed or never run.
@@ -83,6 +92,7 @@ impl Volume {
         self.admission = self.admission.min(Admission::Admitted);
         let is_left_alone = fx.media.is_hands_off(&self.facts)
             || self.admission == Admission::Refused
+            || self.browsing.is_some()
             || matches!(self.goal, Goal::Down(_) | Goal::LeftAlone(Why::Finished));
         match self.stage() {
             Some(Stage::New | Stage::Admit) => {}
@@ -135,6 +145,16 @@ impl Volume {
         // With nothing mounted there is no empty directory to fall for, and a server that a step started may stay.
         if was_mounted || (is_at_work && !matches!(self.goal, Goal::LeftAlone(Why::Ejected))) {
             self.stop_steps(Signal::Kill, spared.as_ref(), "its volume went away under it", fx);
+        }
+        if self.stage() == Some(Stage::Work)
+            && self.down().is_none()
+            && self.awaits_verdict()
+            && self.error.is_none()
+        {
+            self.fail(
+                Error::new(ErrorKind::Cancelled, "it was pulled out before it was safe to remove"),
+                fx,
+            );
         }
         // What is built on a layer goes when anyone closes that, and the volume beneath then waits for its steps.
         if was_mounted || self.has_layer() || (!is_lowered && self.facts.lower.is_empty()) {
@@ -204,6 +224,12 @@ impl Volume {
         let Some(down) = self.down() else { return };
         let has_lost_mounts = self.mounts.made().count() < down.mounts_before();
         let was_closed = down.leaving() == Leaving::Lowered && self.is_container();
+        let is_deep_enough = matches!(end, End::Ejected)
+            || (matches!(end, End::Finished) && self.rules_depth() == Some(Depth::Unmount));
+        let reports = is_deep_enough
+            && self.stage() >= Some(Stage::Work)
+            && self.stage() < Some(Stage::Report)
+            && self.has_earned_success();
         self.goal = self.goal.own().clone();
         self.steps.drop_queued(|hook| hook == crate::rules::Hook::BeforeUnmount);
         match end {
@@ -215,7 +241,12 @@ impl Volume {
                 });
                 let was_to_rise =
                     self.stage().is_some_and(|stage| stage < Stage::Work) && !self.is_gone();
-                self.end_run(was_to_rise.then(|| HANDS_OFF.into()), fx);
+                if reports {
+                    self.enter(Stage::Report, fx);
+                } else if self.stage() != Some(Stage::Report) {
+                    self.end_run(was_to_rise.then(|| HANDS_OFF.into()), fx);
+                }
+                self.browsing.take_if(|_| matches!(end, End::Ejected));
             }
             End::Broken if has_lost_mounts || was_closed => {
                 self.goal = Goal::LeftAlone(Why::Unmounted);

@@ -10,6 +10,7 @@ use super::steps::{Role, Scope, StepRef};
 use super::{Cleanup, Effects, Layer, Operation, Presence, Volume};
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::scope::Scope as ScopeName;
+use crate::import::HelperLine;
 use crate::lifecycle::outbox::Signal;
 use crate::lifecycle::takedown::Leaving;
 use crate::lifecycle::{Done, Outcome, Work, WorkId};
@@ -78,6 +79,13 @@ impl Volume {
                 );
             }
             (Operation::Check, Err(error)) => self.on_setback(error, fx),
+            (Operation::Flush, Ok(_))
+                if self.has_earned_success() && self.down().is_none() && !self.is_gone() =>
+            {
+                self.enter(Stage::Report, fx)
+            }
+            (Operation::Flush, Ok(_)) => {}
+            (Operation::Flush, Err(error)) => self.fail(error, fx),
             (Operation::CheckUnused, Ok(_)) => self.reach(Leaving::Ready),
             (Operation::Unmount(path, was_listed), result) => {
                 self.on_unmounted(&path, was_listed, result, fx)
@@ -191,7 +199,7 @@ impl Volume {
 
     /// Ends the run's rise and its steps, and runs `on_error`.
     pub(super) fn fail(&mut self, error: Error, fx: &mut Effects<'_>) {
-        self.steps.drop_queued(Hook::is_arriving);
+        self.steps.drop_queued(|hook| hook.is_arriving() || hook == Hook::OnSuccess);
         let stage = self.stage().unwrap_or(Stage::Work);
         if stage == Stage::Admit && self.admission < Admission::Admitted {
             self.admission = Admission::Refused;
@@ -238,7 +246,7 @@ impl Volume {
         let is_stopped = |scope: &Scope| scope.uses_volume() && !scope.is(spared);
         let is_needed = |scope: &&Scope| match scope.role() {
             Role::Awaited => scope.step().0.is_arriving(),
-            Role::Detached | Role::Leftover => self.will_eject(),
+            Role::Detached | Role::Leftover => self.awaits_verdict(),
         };
         let cut = self
             .steps
@@ -308,8 +316,25 @@ impl Volume {
     }
 
     pub(super) fn record(&mut self, status: StepStatus, output: Vec<String>, fx: &mut Effects<'_>) {
-        fx.out.emit(Event { step: Some(status.clone()), ..self.event(EventKind::StepFinished) });
-        self.steps.record(StepStatus { output, ..status });
+        let status = self.steps.record(StepStatus { output, ..status });
+        let step = Some(StepStatus { output: Vec::new(), ..status });
+        fx.out.emit(Event { step, ..self.event(EventKind::StepFinished) });
+    }
+
+    pub(in crate::lifecycle) fn on_import(
+        &mut self,
+        work: WorkId,
+        line: HelperLine,
+        fx: &mut Effects<'_>,
+    ) {
+        match (line, self.steps.scope_of(work).map(Scope::step), &mut self.pass) {
+            (HelperLine::Progress(progress), Some(step), _) => {
+                let step = self.steps.note_progress(step, progress);
+                fx.out.emit(Event { step, ..self.event(EventKind::Note) }.saying(progress));
+            }
+            (HelperLine::Summary(summary), _, Some(pass)) => pass.add_import(summary),
+            _ => {}
+        }
     }
 
     pub(super) fn on_step_failed(
@@ -324,7 +349,9 @@ impl Volume {
         }
         match (step.0, role) {
             (Hook::OnError, _) => return fx.out.emit(self.event(EventKind::Failed).saying(error)),
-            (Hook::OnInsert | Hook::OnMount, Role::Awaited) => return self.fail(error, fx),
+            (Hook::OnInsert | Hook::OnMount | Hook::OnSuccess, Role::Awaited) => {
+                return self.fail(error, fx);
+            }
             (Hook::BeforeUnmount, Role::Awaited)
                 if self.down().is_some_and(|down| !down.is_forced()) =>
             {
@@ -336,7 +363,7 @@ impl Volume {
         }
         // What someone else's takedown runs is no part of the run.
         if let Some(run) =
-            self.run.as_mut().filter(|run| step.0.is_arriving() || run.stage() == Stage::Leave)
+            self.run.as_mut().filter(|run| step.0.is_arriving() || run.stage() >= Stage::Leave)
         {
             run.spoil(Health::Failed);
         }

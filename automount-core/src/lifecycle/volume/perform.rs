@@ -3,9 +3,10 @@
 use super::goal::{Admission, Goal, Why};
 use super::mounts::Announced;
 use super::next::Move;
+use super::pass::Pass;
 use super::run::{Pause, Run, Stage, Trigger};
 use super::status::plan_step;
-use super::steps::{StepRef, step_name};
+use super::steps::StepRef;
 use super::{Assignment, Cleanup, Effects, Operation, Presence, Reason, Volume};
 use crate::error::{Error, ErrorKind};
 use crate::lifecycle::outbox::{Purpose, Signal};
@@ -15,6 +16,7 @@ use crate::plan::Errand;
 use crate::report::{Event, EventKind, StepResult, StepStatus};
 use crate::rules::Hook;
 use crate::source::Stale;
+use crate::template::Values;
 use crate::text::shown;
 
 const BY_ANOTHER: &str = "by another program";
@@ -66,6 +68,14 @@ impl Volume {
                 self.enqueue(Hook::OnUnmount);
             }
             Move::BeginRun(trigger) => self.begin_run(trigger, None),
+            Move::Admit(mut record) => {
+                if self.run.as_ref().is_some_and(|run| run.trigger() != Trigger::Restore) {
+                    record.id = format!("{:x}-{}", fx.nonce, fx.out.new_id());
+                    self.pass = Some(Pass::new(*record, self.steps.count(), fx.out.now()));
+                }
+                self.enter(Stage::Admit, fx);
+            }
+            Move::Repeat(_) => {}
             Move::Enter(stage) => self.enter(stage, fx),
             Move::Open(layer, work) => {
                 self.layer = Some(layer);
@@ -103,6 +113,7 @@ impl Volume {
                 self.enqueue(Hook::OnRemove);
             }
             Move::Retire => {
+                self.wait(None, fx);
                 fx.paths.forget(self.id);
                 fx.out.emit(self.event(EventKind::Removed));
             }
@@ -123,6 +134,11 @@ impl Volume {
             };
             fx.out.note_failure(self.name(), Error::new(kind, reason).during(&self.facts.node));
         }
+        for (reason, is_on) in [(&self.waiting, false), (&reason, true)] {
+            if let Some(Reason::Timer(due)) = reason {
+                fx.out.set_timer(*due, self.id, is_on);
+            }
+        }
         self.waiting = reason;
     }
 
@@ -139,11 +155,15 @@ impl Volume {
             self.goal.set(Goal::Up(None));
         }
         self.run = Some(Run::new(trigger, key));
-        self.waiting = None;
+        self.waiting.take_if(|reason| !matches!(reason, Reason::Timer(_)));
     }
 
     pub(super) fn enter(&mut self, stage: Stage, fx: &mut Effects<'_>) {
-        if stage == Stage::Admit && self.admission < Admission::Admitted {
+        if self.browsing.is_some() {
+            // Its rule has no say.
+        } else if stage == Stage::Report {
+            self.enqueue(Hook::OnSuccess);
+        } else if stage == Stage::Admit && self.admission < Admission::Admitted {
             fx.out.emit(self.event(EventKind::Inserted));
             self.admission = Admission::Pending;
             self.enqueue(Hook::OnInsert);
@@ -161,6 +181,9 @@ impl Volume {
             && self.admission == Admission::Pending
         {
             self.admission = Admission::Admitted;
+        }
+        if let Some(record) = self.closing_record(fx.out.now()) {
+            fx.out.record(record);
         }
         self.run = None;
         if let Some(note) = note {
@@ -209,12 +232,14 @@ impl Volume {
         if !is_another {
             return;
         }
-        self.steps.drop_queued(|_| true);
+        let had_steps = self.steps.drop_queued(|_| true);
         if self.admission >= Admission::Admitted {
             self.admission = Admission::Pending;
         }
         match self.stage() {
             Some(stage) if stage < Stage::Work => self.enter(Stage::New, fx),
+            Some(Stage::Report) => {}
+            Some(_) if !self.awaits_verdict() && !had_steps => self.end_run(None, fx),
             Some(_) => self.fail(
                 Error::new(ErrorKind::Cancelled, "its rule has changed in the middle of a run"),
                 fx,
@@ -249,13 +274,26 @@ impl Volume {
     fn start_step(&mut self, (hook, index): StepRef, fx: &mut Effects<'_>) {
         self.steps.dequeue((hook, index));
         let Some(step) = self.rule().steps(hook).get(index) else { return };
+        if let Some(record) = self.opening_record() {
+            fx.out.record(record);
+        }
         let is_known = hook != Hook::OnInsert && (hook != Hook::OnError || self.is_announced());
         let mount_point = self.mounts.mount_point().filter(|_| is_known);
-        let mut planned =
-            plan_step(step, hook, &self.device(), self.rule(), mount_point, self.error());
-        let name = step_name((hook, index));
+        let (device, summary) = (self.device(), self.pass.as_ref().and_then(Pass::summary));
+        let values = Values {
+            mount_point,
+            error: self.error(),
+            started: Some(self.pass.as_ref().map_or(self.inserted_at, Pass::started)),
+            summary: Some(summary.as_deref().unwrap_or("nothing imported")),
+            ..Values::new(&device, &self.rule().name)
+        };
+        let mut planned = plan_step(step, hook, values);
+        let status = StepStatus {
+            name: step.name.clone(),
+            ..StepStatus::new(hook, index + 1, StepResult::Running)
+        };
+        let (name, rule) = (status.title(), self.rule().name.clone());
         let label = format!("{} [{}]: {name}", self.facts.node, self.rule().name);
-        let status = StepStatus::new(hook, index + 1, StepResult::Running);
         let mut event = Event { step: Some(status.clone()), ..self.event(EventKind::StepStarted) };
         match &mut planned.errand {
             Ok(Errand::Run(job)) => {
@@ -273,15 +311,16 @@ impl Volume {
         let needs_mount =
             mount_point.filter(|_| hook.needs_mount()).map(|path| (self.device(), path.to_owned()));
         let is_up = self.is_announced() && !self.is_gone();
-        let uses_volume =
-            hook.is_arriving() || hook.needs_mount() || (hook == Hook::OnError && is_up);
+        let uses_volume = hook.is_arriving()
+            || hook.needs_mount()
+            || (matches!(hook, Hook::OnError | Hook::OnSuccess) && is_up);
         let (id, now) = (self.id, fx.out.now().elapsed);
         self.steps.begin(status, uses_volume, now, |scope| {
             if let Ok(Errand::Run(job)) = &mut planned.errand {
                 job.tag = uses_volume.then(|| scope.tag.clone());
                 job.scope = Some(scope);
             }
-            fx.out.start(Purpose::Scope(id), Work::Step { planned, label, needs_mount })
+            fx.out.start(Purpose::Scope(id), Work::Step { planned, label, rule, needs_mount })
         });
     }
 }

@@ -1,6 +1,7 @@
 //! What a volume can wait for. `status` prints these words.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use crate::lifecycle::VolumeId;
 use crate::text::shown;
@@ -9,6 +10,13 @@ use crate::text::shown;
 pub(in crate::lifecycle) enum Reason {
     #[error("its own work is under way")]
     Work,
+    #[error("its steps are running in the background")]
+    Background,
+    /// On the clock that never jumps.
+    #[error("its next run is not due yet")]
+    Timer(Duration),
+    #[error("its next run is due, and the last one has yet to end")]
+    LastRun,
     #[error("{0} has yet to end")]
     Step(String),
     #[error("the last visit of this volume, or to its mount point, has yet to end")]
@@ -58,7 +66,13 @@ impl Reason {
     pub(in crate::lifecycle) fn is_another_volume(&self) -> bool {
         !matches!(
             self,
-            Self::Work | Self::NotNamed | Self::Key(_) | Self::Partition | Self::Cleanup
+            Self::Work
+                | Self::Background
+                | Self::Timer(_)
+                | Self::NotNamed
+                | Self::Key(_)
+                | Self::Partition
+                | Self::Cleanup
         )
     }
 
@@ -68,6 +82,7 @@ impl Reason {
             self,
             Self::Step(_)
                 | Self::LastVisit(_)
+                | Self::LastRun
                 | Self::Held
                 | Self::Key(_)
                 | Self::Members(_)

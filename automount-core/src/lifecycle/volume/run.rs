@@ -7,10 +7,14 @@ use crate::lifecycle::KeyFrom;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(in crate::lifecycle) enum Trigger {
     Insertion,
-    /// `apply --again`.
+    /// `run` or `apply --again`.
     Again,
+    /// The rule's `every`.
+    Timer,
     /// `mount` or `unlock`: holds do not apply, and the rule does not eject.
     ByHand,
+    /// It is opened and mounted with no steps.
+    Browse,
     /// Another program has mounted it, so there is nothing to do but the steps.
     OtherMount,
     /// A takedown was refused half-way, so it is mounted again with no steps.
@@ -20,7 +24,7 @@ pub(in crate::lifecycle) enum Trigger {
 impl Trigger {
     /// Whether the run is the whole rule, from `on_insert` to the eject.
     pub(in crate::lifecycle) fn is_whole_rule(self) -> bool {
-        matches!(self, Self::Insertion | Self::Again)
+        matches!(self, Self::Insertion | Self::Again | Self::Timer)
     }
 }
 
@@ -37,6 +41,8 @@ pub(in crate::lifecycle) enum Stage {
     Work,
     /// The rule has begun a takedown.
     Leave,
+    /// `on_success` is under way.
+    Report,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,30 +1,23 @@
 //! Telling how a volume is doing.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::goal::{Goal, Why};
 use super::mounts::{MountState, OwnMount};
 use super::up::HANDS_OFF;
 use super::view::View;
 use super::{Presence, Reason, Volume};
-use crate::device::Device;
 use crate::plan::PlannedStep;
 use crate::report::{VolumeState, VolumeStatus};
-use crate::rules::{Hook, Rule, Step};
+use crate::rules::{Hook, Step};
 use crate::template::Values;
 use crate::text::printable;
 
-pub(in crate::lifecycle) fn plan_step(
-    step: &Step,
-    hook: Hook,
-    device: &Device,
-    rule: &Rule,
-    mount_point: Option<&Path>,
-    error: Option<&str>,
-) -> PlannedStep {
-    let mount_point = mount_point.filter(|_| hook != Hook::OnInsert);
-    let error = error.filter(|_| hook == Hook::OnError);
-    PlannedStep::new(step, hook, &Values { mount_point, error, ..Values::new(device, &rule.name) })
+/// Each hook gets only the values that mean something at its moment.
+pub(in crate::lifecycle) fn plan_step(step: &Step, hook: Hook, values: Values<'_>) -> PlannedStep {
+    let mount_point = values.mount_point.filter(|_| hook != Hook::OnInsert);
+    let error = values.error.filter(|_| hook == Hook::OnError);
+    PlannedStep::new(step, hook, &Values { mount_point, error, ..values })
 }
 
 impl Volume {
@@ -66,6 +59,9 @@ impl Volume {
             view.mount_table().iter().rfind(|entry| Some(&entry.path) == mount_points.first());
         let note = match self.waiting.as_ref().filter(|reason| reason.is_worth_telling()) {
             Some(reason) => Some(reason.to_string()),
+            None if self.browsing.is_some() && !self.is_gone() => {
+                Some("it is being browsed, so no step runs until it has been ejected".into())
+            }
             None if state == VolumeState::Idle && view.media.is_hands_off(&self.facts) => {
                 Some(HANDS_OFF.into())
             }
@@ -75,6 +71,17 @@ impl Volume {
             device: device.node().to_owned(),
             label: device.label().map(printable),
             uuid: device.uuid().map(printable),
+            serial: device.serial().map(printable),
+            disk: device.disk(),
+            beneath: self
+                .facts
+                .lower
+                .iter()
+                .map(|lower| PathBuf::from("/dev").join(lower))
+                .collect(),
+            next_run: self
+                .next_due(view)
+                .map(|due| view.now.unix_seconds + due.saturating_sub(view.now.elapsed).as_secs()),
             fs_type: device.fs_type().map(printable),
             rule: self.rule().name.clone(),
             state,

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::host::scope::Scope as ScopeName;
+use crate::import::ImportProgress;
 use crate::journal::v2;
 use crate::lifecycle::outbox::{Outbox, Purpose, Signal};
 use crate::lifecycle::{VolumeId, Work, WorkId};
@@ -127,6 +128,33 @@ impl Steps {
         results
     }
 
+    /// How many steps have started.
+    pub(super) fn count(&self) -> u32 {
+        self.count
+    }
+
+    pub(super) fn results_since(&self, count: u32, now: Duration) -> Vec<StepStatus> {
+        let mut results = self.results(now);
+        results.split_off(results.len().saturating_sub(self.count.saturating_sub(count) as usize))
+    }
+
+    pub(super) fn note_progress(
+        &mut self,
+        step: StepRef,
+        progress: ImportProgress,
+    ) -> Option<StepStatus> {
+        let status = self.running_mut(step)?;
+        status.progress = Some(progress);
+        Some(status.clone())
+    }
+
+    fn running_mut(&mut self, (hook, index): StepRef) -> Option<&mut StepStatus> {
+        let running = (hook, index + 1, StepResult::Running);
+        self.results
+            .iter_mut()
+            .find(|result| (result.hook, result.number, result.result) == running)
+    }
+
     pub(super) fn has_results(&self) -> bool {
         !self.results.is_empty()
     }
@@ -212,13 +240,13 @@ impl Steps {
         }
     }
 
-    pub(super) fn record(&mut self, status: StepStatus) {
-        let running = (status.hook, status.number, StepResult::Running);
-        let is_it =
-            |result: &&mut StepStatus| (result.hook, result.number, result.result) == running;
-        if let Some(result) = self.results.iter_mut().find(is_it) {
-            *result = status;
+    /// Returns it with the step's name.
+    pub(super) fn record(&mut self, mut status: StepStatus) -> StepStatus {
+        if let Some(result) = self.running_mut((status.hook, status.number - 1)) {
+            status.name = result.name.take();
+            result.clone_from(&status);
         }
+        status
     }
 
     pub(super) fn stop(
@@ -287,7 +315,11 @@ impl Steps {
             count: self.count,
             queue: self.queue().collect(),
             scopes: self.scopes().map(scope).collect(),
-            results: self.results.clone(),
+            results: self
+                .results
+                .iter()
+                .map(|step| StepStatus { progress: None, ..step.clone() })
+                .collect(),
         }
     }
 

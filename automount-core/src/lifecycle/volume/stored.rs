@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use super::goal::{Admission, Down, Goal, Why};
+use super::goal::{Access, Admission, Down, Goal, Why};
 use super::mounts::Mounts;
+use super::pass::Pass;
 use super::run::{Health, Run, Stage, Trigger};
 use super::steps::{Role, Steps, step_name};
 use super::{Assignment, Effects, Layer, Presence, Reason, Volume};
@@ -16,8 +17,9 @@ use crate::rules::{Mount, Rule};
 
 mirror!(Admission: Unseen, Pending, Refused, Admitted, Opened);
 mirror!(Why: NoRun, NotOurs, Unmounted, Finished, Ejected);
-mirror!(Trigger: Insertion, Again, ByHand, OtherMount, Restore);
-mirror!(Stage: New, Admit, Open, Check, Mount, Work, Leave);
+mirror!(Trigger: Insertion, Again, Timer, ByHand, Browse, OtherMount, Restore);
+mirror!(Access: ReadOnly, Writable);
+mirror!(Stage: New, Admit, Open, Check, Mount, Work, Leave, Report);
 mirror!(Health: Sound, Failed, Unusable);
 
 fn store_goal(goal: &Goal) -> v2::Goal {
@@ -82,6 +84,8 @@ impl Volume {
             admission: self.admission.into(),
             goal: store_goal(&self.goal),
             run: self.run.as_ref().map(run),
+            pass: self.pass.as_ref().map(Pass::store),
+            browsing: self.browsing.map(Into::into),
             mounts: self.mounts.store(),
             layer: self.layer.clone().map(|layer| match layer {
                 Layer::Crypt(name) => v2::Layer::Crypt(name),
@@ -113,6 +117,8 @@ impl Volume {
             admission: stored.admission.into(),
             goal: load_goal(stored.goal),
             run: stored.run.map(run),
+            pass: stored.pass.map(Pass::load),
+            browsing: stored.browsing.map(Into::into),
             mounts: Mounts::load(stored.mounts),
             layer: stored.layer.map(|layer| match layer {
                 v2::Layer::Crypt(name) => Layer::Crypt(name),
@@ -142,6 +148,8 @@ impl Volume {
     /// Accounts for the steps whose results went with the last process.
     pub(in crate::lifecycle) fn resume(&mut self, fx: &mut Effects<'_>) {
         self.waiting = None;
+        self.pass.iter_mut().for_each(|pass| pass.resume(fx.out.now()));
+        let awaits_verdict = self.awaits_verdict();
         let again = format!("`automountctl apply --again {}` runs the rule again", self.facts.node);
         for scope in self.steps.lose_results() {
             let (step @ (hook, index), role) = (scope.step(), scope.role());
@@ -155,13 +163,15 @@ impl Volume {
                 format!("{name} was interrupted by a stop or a crash, and is not repeated")
             } else {
                 self.steps.record(StepStatus::new(hook, index + 1, StepResult::Detached));
-                format!("not ejected, because {name} outlived the daemon and its result is unknown")
+                format!(
+                    "{name} outlived the daemon, so its result is unknown and the run does not count as a success"
+                )
             };
             // Even `continue_on_error` does not go on: the config may have changed, and with it what the next step is.
             // A step that a yank or --force was stopping has been accounted for.
             let is_accounted_for = scope.is_stopped();
             if !is_accounted_for
-                && (role == Role::Awaited || (hook.is_arriving() && self.will_eject()))
+                && (role == Role::Awaited || (hook.is_arriving() && awaits_verdict))
             {
                 self.on_step_failed(
                     step,

@@ -1,7 +1,6 @@
 //! Going up. A volume does so when what is beneath it is vouched for and its steps so far have succeeded.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use super::goal::{Admission, Goal, Why};
 use super::mounts::{Announced, MountState, OwnMount};
@@ -11,15 +10,11 @@ use super::view::View;
 use super::{Layer, Operation, Reason, Volume, has_key, opens};
 use crate::device::Obstacle;
 use crate::error::{Error, ErrorKind, Result};
-use crate::lifecycle::takedown::Depth;
 use crate::lifecycle::{KeyFrom, Work};
 use crate::plan::{Job, MountPolicy, Target};
 use crate::rules::{KeySource, Mount};
 use crate::template::Values;
 use crate::text::shown;
-
-/// How long an eject waits for partitions that the kernel knows and the source has not announced.
-const ANNOUNCEMENT_GRACE: Duration = Duration::from_secs(5);
 
 pub(super) const HANDS_OFF: &str = "something on this medium was unmounted, so it is left alone until `automountctl mount` or the next insertion";
 
@@ -28,7 +23,8 @@ impl Volume {
         if let Some(next) = self.hold_back(run, view) {
             return next;
         }
-        let may_adopt = run.stage() >= Stage::Check && self.admission >= Admission::Admitted;
+        let may_adopt = (Stage::Check..=Stage::Work).contains(&run.stage())
+            && self.admission >= Admission::Admitted;
         if let Some(path) =
             self.new_foreign_mount(view).filter(|_| may_adopt && run.health() == Health::Sound)
         {
@@ -40,8 +36,8 @@ impl Volume {
             Stage::Open => self.open(run, view),
             Stage::Check => self.check(run, view),
             Stage::Mount => self.mount(run, view),
-            Stage::Work => Ok(self.leave(run, view)),
-            Stage::Leave => Ok(Move::EndRun(None).into()),
+            Stage::Work => Ok(self.conclude(run, view)),
+            Stage::Leave | Stage::Report => Ok(Move::EndRun(None).into()),
         };
         next.unwrap_or_else(|error| Move::Fail(error).into())
     }
@@ -49,7 +45,9 @@ impl Volume {
     fn hold_back(&self, run: &Run, view: &View<'_>) -> Option<Next> {
         let (trigger, is_rising) = (run.trigger(), run.stage() < Stage::Work);
         if !is_rising
-            && !(self.will_eject() && run.stage() == Stage::Work && run.health() == Health::Sound)
+            && !(run.stage() == Stage::Work
+                && run.health() != Health::Unusable
+                && self.rules_depth().is_some())
         {
             return None;
         }
@@ -70,6 +68,7 @@ impl Volume {
                 Reason::NotNamed
             }
             _ if trigger != Trigger::ByHand && view.is_held(&self.facts) => Reason::Held,
+            _ if is_rising && self.browsing.is_none() && view.is_wanted(self) => Reason::Held,
             _ => return None,
         };
         Some(reason.into())
@@ -92,7 +91,8 @@ impl Volume {
             return Reason::LastVisit(old.id).into();
         }
         // Whoever may mount by hand has been through `permissions`.
-        let needs_support = !matches!(run.trigger(), Trigger::ByHand | Trigger::Restore);
+        let needs_support =
+            !matches!(run.trigger(), Trigger::ByHand | Trigger::Browse | Trigger::Restore);
         let is_doubted = |lower: &&Volume| {
             !lower.vouches()
                 || (run.trigger() != Trigger::Again && !matches!(lower.goal, Goal::Up(_)))
@@ -102,12 +102,15 @@ impl Volume {
                 Reason::Sibling(lower.id).into()
             }
             Some(lower) => Reason::Beneath(lower.facts.node.clone()).into(),
-            None => Move::Enter(Stage::Admit).into(),
+            None => Move::Admit(self.first_record(run.trigger(), view)).into(),
         }
     }
 
     /// The volumes beneath, if it has its rule from them.
-    fn sources_of_its_rule<'a>(&'a self, view: &View<'a>) -> impl Iterator<Item = &'a Volume> {
+    pub(super) fn sources_of_its_rule<'a>(
+        &'a self,
+        view: &View<'a>,
+    ) -> impl Iterator<Item = &'a Volume> {
         let (volumes, ids) =
             (view.volumes, self.beneath.iter().filter(|_| self.assignment.inherits));
         ids.filter_map(|id| volumes.get(*id)).filter(|lower| !lower.is_gone())
@@ -128,7 +131,8 @@ impl Volume {
 
     fn open(&self, run: &Run, view: &View<'_>) -> Result<Next> {
         let device = self.device();
-        let is_asked_to = run.trigger() == Trigger::ByHand && device.usage() == Some("crypto");
+        let is_asked_to = matches!(run.trigger(), Trigger::ByHand | Trigger::Browse)
+            && device.usage() == Some("crypto");
         if !is_asked_to && !opens(self.rule(), &device) {
             return Ok(Move::Enter(Stage::Check).into());
         }
@@ -300,47 +304,5 @@ impl Volume {
         let fellows = view.inventory().fellow_members(&self.facts);
         request.fellow_members = fellows.map(|fellow| fellow.node.clone().into()).collect();
         Ok(Move::Mount(Box::new(request), directories).into())
-    }
-
-    /// The steps are done. Ejecting takes the whole disk, so it waits for every other volume on it.
-    fn leave(&self, run: &Run, view: &View<'_>) -> Next {
-        let is_retreating = run.health() == Health::Unusable;
-        if !is_retreating && (run.health() != Health::Sound || !self.will_eject()) {
-            return Move::EndRun(None).into();
-        }
-        let (stack, _) = view.media.whole_stack(&self.facts);
-        let all = view.volumes_of(&stack);
-        if all.iter().any(|volume| volume.down().is_some()) {
-            return Reason::Takedown.into();
-        }
-        if is_retreating {
-            return Move::TakeDown(Depth::Unmount).into();
-        }
-        if let Some(other) = all.iter().find(|other| other.is_working() || other.is_rising()) {
-            return Reason::Sibling(other.id).into();
-        }
-        if let Some(scope) = all.iter().find_map(|volume| volume.steps.scopes().next()) {
-            return Reason::Step(scope.describe()).into();
-        }
-        if stack.iter().any(|facts| facts.is_unprobed) {
-            return Reason::Probe.into();
-        }
-        let has_failed =
-            |other: &&&Volume| other.id != self.id && other.rule().eject && other.error.is_some();
-        if let Some(failed) = all.iter().find(has_failed) {
-            return Move::EndRun(Some(format!(
-                "not ejected, because {} has failed",
-                failed.facts.node
-            )))
-            .into();
-        }
-        let on_disk = view.inventory().on_disk(self.facts.disk_name());
-        let lacks_partitions = on_disk.filter(|facts| facts.partition.is_some()).count()
-            < self.facts.partitions_on_disk;
-        match run.pause().filter(|_| lacks_partitions) {
-            Some(Pause::Until(due)) if view.now.elapsed < *due => Reason::Probe.into(),
-            None if lacks_partitions => Move::Pause(ANNOUNCEMENT_GRACE).into(),
-            _ => Move::TakeDown(Depth::Eject).into(),
-        }
     }
 }

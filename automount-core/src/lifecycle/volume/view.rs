@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::table::Volumes;
 use super::{Assignment, Volume, opens};
-use crate::device::{Class, Device, Facts, Inventory};
+use crate::device::{Class, Device, Facts, Inventory, Selector};
 use crate::host::mountinfo::MountEntry;
-use crate::lifecycle::holds::Holds;
+use crate::lifecycle::holds::{Holds, Wanted};
 use crate::lifecycle::media::Media;
 use crate::lifecycle::paths::Paths;
 use crate::lifecycle::takedown::Takedowns;
@@ -20,6 +20,7 @@ pub(in crate::lifecycle) struct View<'a> {
     pub rules: &'a dyn RuleSet,
     pub policy: &'a MountPolicy,
     pub now: Now,
+    pub is_daemon: bool,
     pub is_stopping: bool,
     pub media: &'a Media,
     pub paths: &'a Paths,
@@ -79,6 +80,17 @@ impl<'a> View<'a> {
             lower.is_locked
                 || self.holds.covers(&lower.medium())
                 || self.takedowns.is_ejecting(lower.disk_name())
+        })
+    }
+
+    /// Whether a `browse` is waiting for this volume.
+    pub(in crate::lifecycle) fn is_wanted(&self, volume: &Volume) -> bool {
+        self.holds.wanted().any(|wanted| match wanted {
+            Wanted::Rule(name) => volume.rule().name == *name,
+            Wanted::Device(name) => {
+                let stack = self.media.downwards(volume.facts());
+                stack.iter().any(|lower| Selector(name).selects(&self.inventory().place(lower)))
+            }
         })
     }
 
