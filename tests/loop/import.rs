@@ -130,6 +130,19 @@ fn a_destination_that_is_read_only_unmounted_or_on_the_card_is_refused() {
 }
 
 #[test]
+fn the_source_under_another_name_is_no_destination() {
+    let sandbox = sandbox!();
+    sandbox.sh("mkdir -p @/upper/copies @/lower @/work @/view @/bound; echo a > @/upper/A.JPG
+        mount --bind @/upper/copies @/bound
+        mount -t overlay -o lowerdir=@/lower,upperdir=@/upper,workdir=@/work view @/view");
+    for destination in ["view", "bound"] {
+        import(&sandbox, &format!("--remove-source @/upper @/{destination}"))
+            .fails(1, &["is on the source"]);
+    }
+    assert_eq!(files(&sandbox, "upper"), "A.JPG");
+}
+
+#[test]
 fn an_unreadable_file_fails_the_run_after_the_others_and_keeps_its_sidecar() {
     let sandbox = sandbox!();
     let _card = drive(&sandbox, "card", "ext4");

@@ -76,7 +76,7 @@ fn commit(work: &Work<'_>, staging: &Staging<'_>, copies: &[Copy]) -> io::Result
             let _ = staging.parts.remove_file(part_name(copy.file));
         }
     }
-    if !staging.destination.flushes_at_once() {
+    if !staging.destination.filesystem.flushes_at_once() {
         folders.dedup();
         for folder in folders {
             staging.destination.make_folder(&work.listing.folders[folder])?.flush()?;
@@ -90,7 +90,7 @@ fn commit(work: &Work<'_>, staging: &Staging<'_>, copies: &[Copy]) -> io::Result
 fn is_good(work: &Work<'_>, staging: &Staging<'_>, copy: &Copy, buffer: &mut Buffer) -> bool {
     let mut read_back = || {
         let part = staging.parts.file(part_name(copy.file), OFlags::RDONLY)?;
-        if !staging.destination.flushes_at_once() {
+        if !staging.destination.filesystem.flushes_at_once() {
             part.sync_all()?;
         }
         read::hash_from_disk(&part, buffer, || Ok(()))

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
 
-use super::dir::{Dir, Identity, if_exists};
+use super::dir::{self, Dir, Identity, if_exists};
+use super::filesystem::Filesystem;
 use super::names::Case;
 use super::source::{Source, check_mounted};
 use super::tally::Tally;
@@ -14,20 +15,14 @@ use super::{Target, checksums, staging};
 use crate::error::{Context, Error, ErrorKind, Result, from_os};
 use crate::text::shown;
 
-const EXT4: u32 = 0xef53;
-const FAT: u32 = 0x4d44;
-/// Where one `syncfs` is known to flush every file: ext4, XFS, btrfs, F2FS, tmpfs, FAT and exFAT. It does not reach a
-/// FUSE driver or a file server.
-const FLUSHED_AT_ONCE: [u32; 7] =
-    [EXT4, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994, FAT, 0x2011_bab0];
-
 pub(super) struct Destination {
     pub path: PathBuf,
     /// The directory that was there before, and the way from it to [`path`](Self::path).
     base: Dir,
     subfolder: PathBuf,
-    pub device: u64,
-    magic: u32,
+    /// That of `base`.
+    pub identity: Identity,
+    pub filesystem: Filesystem,
     source: Identity,
 }
 
@@ -45,37 +40,33 @@ impl Destination {
         let base = opened.cannot(doing).map_err(|error| {
             error.with_cure("mount the drive that it is on, or make it for the user who imports")
         })?;
-        let device = base.identity().cannot(doing)?.0;
-        let magic = rustix::fs::fstatfs(base.as_file()).cannot(doing)?.f_type as u32;
-        let is_source = |path: &Path| {
-            path.metadata().is_ok_and(|meta| super::dir::identity(&meta) == source.identity)
-        };
-        if path.ancestors().any(is_source)
-            || (device == source.identity.0 && source.is_whole_volume())
-        {
-            let (path, source) = (shown(&path), shown(&source.path));
-            let cause = format!("the destination {path} is on the source {source}");
-            return Err(Error::new(ErrorKind::Refused, cause).with_cure("choose one elsewhere"));
-        }
+        let identity = base.identity().cannot(doing)?;
+        let filesystem = Filesystem::of(&base).cannot(doing)?;
         let subfolder = target.subfolder.0.clone();
-        Ok(Self { path, base, subfolder, device, magic, source: source.identity })
+        let this = Self { path, base, subfolder, identity, filesystem, source: source.identity };
+        let is_source =
+            |path: &Path| path.metadata().is_ok_and(|meta| dir::identity(&meta) == source.identity);
+        if this.path.ancestors().any(is_source)
+            || (this.device() == source.identity.0 && source.is_whole_volume())
+        {
+            return Err(this.on_source(source));
+        }
+        Ok(this)
+    }
+
+    /// The refusal of a destination that lies on the source.
+    pub(super) fn on_source(&self, source: &Source) -> Error {
+        let (path, source) = (shown(&self.path), shown(&source.path));
+        Error::new(ErrorKind::Refused, format!("the destination {path} is on the source {source}"))
+            .with_cure("choose one elsewhere")
+    }
+
+    pub(super) fn device(&self) -> u64 {
+        self.identity.0
     }
 
     pub(super) fn base(&self) -> &Dir {
         &self.base
-    }
-
-    pub(super) fn largest_file(&self) -> u64 {
-        if self.magic == FAT { u32::MAX.into() } else { u64::MAX }
-    }
-
-    /// Elsewhere the count of free inodes is an estimate.
-    pub(super) fn has_fixed_inodes(&self) -> bool {
-        self.magic == EXT4
-    }
-
-    pub(super) fn flushes_at_once(&self) -> bool {
-        FLUSHED_AT_ONCE.contains(&self.magic)
     }
 
     /// Asks for the checksum file under another spelling.
@@ -98,7 +89,7 @@ impl Destination {
                 return Ok(child);
             }
             let child = parent.make_child(name)?;
-            if !self.flushes_at_once() {
+            if !self.filesystem.flushes_at_once() {
                 parent.flush()?;
             }
             Ok(child)

@@ -7,7 +7,9 @@ mod copy;
 mod dates;
 mod destination;
 mod dir;
+mod filesystem;
 pub(crate) mod helper;
+mod medium;
 mod names;
 mod parallel;
 mod plan;
@@ -173,5 +175,24 @@ impl Import {
     ) -> Result<ImportSummary> {
         self.validate()?;
         tally::observed(cancel, observe, |tally| run::run(self, tally))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::error::ErrorKind;
+
+    #[test]
+    fn a_cancelled_import_stops_waiting_and_removes_nothing() {
+        let (card, photos) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        std::fs::write(card.path().join("A.JPG"), "a").unwrap();
+        let lock = std::fs::File::create(photos.path().join(checksums::NAME)).unwrap();
+        lock.lock().unwrap();
+        let cancel = Cancel::new();
+        let import = Import::new(card.path()).to(photos.path()).remove_source(true);
+        let error = import.run_with(&cancel, |_| cancel.cancel()).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Cancelled);
+        assert!(card.path().join("A.JPG").exists());
     }
 }

@@ -19,7 +19,7 @@ use super::{checksums, parallel, staging};
 use crate::error::Result;
 
 /// Samples are small reads, of which a drive does many at once. Whole files would only make it seek.
-const SAMPLING_THREADS: usize = 4;
+const SAMPLING_THREADS: usize = 8;
 const READING_THREADS: usize = 2;
 /// What has been found out is held for about this many files at a time.
 const FILES_AT_ONCE: usize = 1024;
@@ -134,7 +134,9 @@ impl Planner<'_> {
             };
             match folder {
                 _ if self.tally.go_on().is_err() => {}
-                _ if entry.size > destination.largest_file() => report("write", Errno::FBIG.into()),
+                _ if entry.size > destination.filesystem.largest_file() => {
+                    report("write", Errno::FBIG.into())
+                }
                 Folder::Unusable => {}
                 Folder::Missing => found[index] = Some(Vec::new()),
                 Folder::Open { dir, suffixes } => {

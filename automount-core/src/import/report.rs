@@ -52,7 +52,7 @@ pub struct ImportSummary {
     pub already_there: u64,
     /// Files that were removed from the source.
     pub removed: u64,
-    /// Files that should be at every destination, and are not.
+    /// Files that should be at every destination, and are not. A folder that cannot be read counts as one.
     pub failed: u64,
     /// Files that were not asked for: outside the paths, filtered out, links and special files.
     pub left: u64,

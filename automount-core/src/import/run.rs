@@ -30,7 +30,7 @@ pub(super) fn run(import: &Import, tally: &Tally<'_>) -> Result<ImportSummary> {
     let source = &Source::open(&import.source)?;
     let destinations = import.to.iter().map(|target| Destination::open(target, source));
     let destinations = &destinations.collect::<Result<Vec<_>>>()?;
-    let listing = &scan(import, source, tally)?;
+    let listing = &scan(import, source, destinations, tally)?;
     let (files, bytes) = listing.amount(|_| true);
     tally.set_totals(files, bytes);
 
@@ -40,6 +40,9 @@ pub(super) fn run(import: &Import, tally: &Tally<'_>) -> Result<ImportSummary> {
         tally.problem(Error::failed(cause).with_cure("mount it writable, or do without removing"));
     }
     let stagings = &if import.dry_run { Vec::new() } else { staging::hold(destinations, tally)? };
+    if let Some(staging) = stagings.iter().find(|staging| staging.shows_in(&source.root)) {
+        return Err(staging.destination.on_source(source));
+    }
     let proof = if import.remove_source { Proof::EveryByte } else { Proof::Samples };
     let plan = &Planner { source, listing, destinations, proof, tally }.plan()?;
     space::check(destinations, listing, plan)?;
@@ -78,7 +81,8 @@ impl Work<'_> {
     }
 
     fn summary(&self, is_safe: impl Fn(usize) -> bool) -> ImportSummary {
-        let mut summary = ImportSummary { left: self.listing.left, ..ImportSummary::default() };
+        let Listing { left, unreadable, .. } = *self.listing;
+        let mut summary = ImportSummary { left, failed: unreadable, ..ImportSummary::default() };
         for (file, entry) in self.listing.files.iter().enumerate() {
             match self.plan.copies(file).map(|(_, suffix)| suffix).max() {
                 _ if !is_safe(file) => summary.failed += 1,

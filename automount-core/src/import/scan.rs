@@ -9,6 +9,7 @@ use std::time::SystemTime;
 use walkdir::{DirEntry, WalkDir};
 
 use super::dates::DateFolders;
+use super::destination::Destination;
 use super::dir::{Identity, identity};
 use super::select::{Position, Selection};
 use super::source::Source;
@@ -38,6 +39,8 @@ pub(super) struct Listing {
     pub files: Vec<Entry>,
     /// The files that are not asked for.
     pub left: u64,
+    /// The files and folders that could not be looked at.
+    pub unreadable: u64,
 }
 
 impl Entry {
@@ -68,21 +71,29 @@ impl Listing {
 
 struct Scan<'a> {
     source: &'a Source,
+    destinations: &'a [Destination],
     tally: &'a Tally<'a>,
     selection: Selection,
     dates: Option<DateFolders<'a>>,
     folders: HashMap<PathBuf, usize>,
     files: Vec<Entry>,
     left: u64,
+    unreadable: u64,
     has_found_a_path: bool,
     /// The folders that the walk is in, from the source down.
     ancestors: Vec<Identity>,
 }
 
-pub(super) fn scan(import: &Import, source: &Source, tally: &Tally<'_>) -> Result<Listing> {
+pub(super) fn scan(
+    import: &Import,
+    source: &Source,
+    destinations: &[Destination],
+    tally: &Tally<'_>,
+) -> Result<Listing> {
     let selection = Selection::new(import)?;
     let mut scan = Scan {
         source,
+        destinations,
         tally,
         has_found_a_path: selection.position(Path::new("")) == Position::Within,
         selection,
@@ -90,20 +101,23 @@ pub(super) fn scan(import: &Import, source: &Source, tally: &Tally<'_>) -> Resul
         folders: HashMap::new(),
         files: Vec::new(),
         left: 0,
+        unreadable: 0,
         ancestors: vec![source.identity],
     };
     scan.walk()?;
+    let (has_found_a_path, listing) = (scan.has_found_a_path, scan.into_listing());
+    source.choose_witnesses(&listing);
     source.check_present()?;
-    if !scan.has_found_a_path {
+    if !has_found_a_path {
         let paths: Vec<String> = import.paths.iter().map(|path| shown(&**path)).collect();
         let (root, paths) = (shown(&source.path), paths.join(" or "));
         return Err(Error::failed(format!("{root} has no {paths}, so nothing was imported"))
-            .with_cure(match scan.left {
+            .with_cure(match listing.left {
                 0 => "check that it is the right card".to_owned(),
                 left => format!("it has {left} file(s) elsewhere: add their folder to the import"),
             }));
     }
-    Ok(scan.into_listing())
+    Ok(listing)
 }
 
 impl Scan<'_> {
@@ -128,11 +142,12 @@ impl Scan<'_> {
         path.strip_prefix(&self.source.path).unwrap_or(path)
     }
 
-    fn report(&self, error: walkdir::Error) {
+    fn report(&mut self, error: walkdir::Error) {
         let path = self.relative(error.path().unwrap_or(Path::new(""))).to_owned();
         let error = error.into_io_error().unwrap_or_else(|| io::ErrorKind::Other.into());
         // Only root may look into that one, on every ext4.
         if path != Path::new("lost+found") || error.kind() != io::ErrorKind::PermissionDenied {
+            self.unreadable += 1;
             self.source.report_unreadable(&path, error, self.tally);
         }
     }
@@ -163,6 +178,10 @@ impl Scan<'_> {
                 return Ok(false);
             }
         };
+        // A bind mount hides this from a comparison of paths.
+        if let Some(destination) = self.destinations.iter().find(|to| to.identity == this) {
+            return Err(destination.on_source(self.source));
+        }
         self.ancestors.truncate(item.depth());
         if self.ancestors.contains(&this) {
             let path = shown(item.path());
@@ -181,6 +200,7 @@ impl Scan<'_> {
         if !is_candidate || self.selection.excludes(path) || !self.selection.includes(path) {
             self.left += 1;
         } else if let Err(error) = self.add_file(item, path) {
+            self.unreadable += 1;
             self.source.report_unreadable(path, error, self.tally);
         }
     }
@@ -224,7 +244,7 @@ impl Scan<'_> {
                 .then_with(|| names::by_stem(&left.name, &right.name))
         });
         let folders = folders.into_iter().map(|(path, _)| path).collect();
-        Listing { folders, files, left: self.left }
+        Listing { folders, files, left: self.left, unreadable: self.unreadable }
     }
 }
 

@@ -3,50 +3,28 @@
 use std::fs::{File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use rustix::fs::{OFlags, StatVfsMountFlags};
 
 use super::dir::{Dir, Identity, LastFolder, identity};
+use super::medium::Medium;
 use super::scan::{Entry, Listing};
 use super::tally::Tally;
 use crate::error::{Context, Error, Result, from_os};
-use crate::host::files::attribute;
 use crate::host::fstab::Tabs;
 use crate::host::mountinfo;
 use crate::text::shown;
+
+const WITNESSES: usize = 8;
 
 pub(super) struct Source {
     pub path: PathBuf,
     pub root: Dir,
     pub identity: Identity,
     medium: Medium,
-}
-
-/// What sysfs says of the block device beneath a filesystem.
-#[derive(Debug, PartialEq, Eq)]
-enum Medium {
-    /// There is no block device, or no sysfs.
-    Unknown,
-    Gone,
-    Present {
-        diskseq: Option<u64>,
-    },
-}
-
-impl Medium {
-    fn of(device: u64) -> Self {
-        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-        let devices = Path::new("/sys/dev/block");
-        if major == 0 || !devices.exists() {
-            return Self::Unknown;
-        }
-        let volume = devices.join(format!("{major}:{minor}"));
-        let disk = if volume.join("partition").exists() { volume.join("..") } else { volume };
-        match attribute::<u64>(&disk, "size") {
-            None | Some(0) => Self::Gone,
-            Some(_) => Self::Present { diskseq: attribute(&disk, "diskseq") },
-        }
-    }
+    /// A few of its files, by which [`Medium`] can tell that it is there.
+    witnesses: OnceLock<Vec<PathBuf>>,
 }
 
 /// Refuses a path below a mount point of fstab that has nothing mounted on it.
@@ -61,10 +39,8 @@ pub(super) fn check_mounted(path: &Path) -> Result<()> {
         return Ok(());
     }
     let mounts = mountinfo::read()?;
-    let is_mounted = |target: &Path| {
-        let target = target.canonicalize().unwrap_or_else(|_| target.to_owned());
-        mounts.iter().any(|mount| mount.path == target && mount.fs_type != "autofs")
-    };
+    let lies_on = mountinfo::containing(&mounts, path).filter(|mount| mount.fs_type != "autofs");
+    let is_mounted = |target: &Path| lies_on.is_some_and(|mount| mount.path.starts_with(target));
     match above.iter().find(|target| !is_mounted(target)) {
         Some(target) => {
             Err(Error::failed(format!("{} is in /etc/fstab, but is not mounted", shown(target)))
@@ -78,25 +54,37 @@ impl Source {
     pub(super) fn open(given: &Path) -> Result<Self> {
         let open = || -> io::Result<_> {
             let root = Dir::open(given)?;
-            Ok((given.canonicalize()?, root.identity()?, root))
+            Ok((given.canonicalize()?, root.identity()?, Medium::beneath(&root)?, root))
         };
-        let (path, identity, root) =
+        let (path, identity, medium, root) =
             open().cannot(|| format!("open the source {}", shown(given))).map_err(|error| {
                 error.with_cure("name a directory that this user may read, on a mounted volume")
             })?;
         check_mounted(&path)?;
-        Ok(Self { path, root, identity, medium: Medium::of(identity.0) })
+        Ok(Self { path, root, identity, medium, witnesses: OnceLock::new() })
     }
 
-    /// FAT lists a folder that it cannot read as empty, so the lack of errors does not show that all files were seen.
+    /// Picks files from all over the listing, so that no patch of bad sectors holds them all.
+    pub(super) fn choose_witnesses(&self, listing: &Listing) {
+        let files = listing.files.iter().filter(|entry| entry.size > 0);
+        let spread = files.step_by(listing.files.len().div_ceil(WITNESSES).max(1));
+        self.witnesses.get_or_init(|| spread.map(|entry| listing.path(entry)).collect());
+    }
+
     pub(super) fn check_present(&self) -> Result<()> {
-        let medium = Medium::of(self.identity.0);
+        let open = |path: &PathBuf| {
+            self.root.below(path.parent()?).ok()?.file(path.file_name()?, OFlags::RDONLY).ok()
+        };
+        let witnesses = self.witnesses.get().into_iter().flatten().filter_map(open);
         let is_mounted = self.path.metadata().is_ok_and(|meta| identity(&meta) == self.identity);
-        if is_mounted && medium == self.medium && medium != Medium::Gone {
+        if is_mounted && self.medium.is_present(witnesses) {
             return Ok(());
         }
-        Err(Error::failed(format!("{} was pulled or unmounted", shown(&self.path)))
-            .with_cure("plug it in again, and the next import goes on where this one ended"))
+        Err(Error::failed(format!(
+            "{} was pulled or unmounted, or no longer answers",
+            shown(&self.path)
+        ))
+        .with_cure("plug it in again, and the next import goes on where this one ended"))
     }
 
     pub(super) fn is_read_only(&self) -> bool {

@@ -23,7 +23,7 @@ pub(super) fn check(destinations: &[Destination], listing: &Listing, plan: &Plan
             let size = (entry.size.div_ceil(block).saturating_mul(block))
                 .saturating_add(BYTES_PER_FILE + names as u64);
             for (to, _) in plan.copies(index) {
-                if destinations[to].device == destination.device {
+                if destinations[to].device() == destination.device() {
                     (files, needed) = (files + 1, needed.saturating_add(size));
                 }
             }
@@ -31,7 +31,10 @@ pub(super) fn check(destinations: &[Destination], listing: &Listing, plan: &Plan
         let free = stat.f_bavail.saturating_mul(block);
         let lack = if needed > free {
             format!("the import needs {}, and {} is free", Size(needed), Size(free))
-        } else if stat.f_files > 0 && files > stat.f_favail && destination.has_fixed_inodes() {
+        } else if stat.f_files > 0
+            && files > stat.f_favail
+            && destination.filesystem.has_fixed_inodes()
+        {
             format!("the import has {files} files, and {} inodes are free", stat.f_favail)
         } else {
             continue;

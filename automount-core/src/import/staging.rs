@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -103,10 +104,18 @@ impl Staging<'_> {
     }
 
     pub(super) fn flush_filesystem(&self) -> io::Result<()> {
-        if self.destination.flushes_at_once() {
+        if self.destination.filesystem.flushes_at_once() {
             rustix::fs::syncfs(self.root.as_file())?;
         }
         Ok(())
+    }
+
+    /// Whether `other` is this destination under another name, as through a share or a FUSE mount. Each file there would
+    /// pass for its own copy, and no inode tells. A file that is made here and seen there does.
+    pub(super) fn shows_in(&self, other: &Dir) -> bool {
+        let Ok(theirs) = other.child(NAME) else { return false };
+        let probe = format!("{}{PART}", RandomState::new().hash_one(()));
+        self.parts.create(&probe).is_ok() && theirs.metadata(&probe).is_ok()
     }
 
     /// Removes only what an import makes.
