@@ -29,11 +29,12 @@ fn sh(directory: &Path, script: &str) -> Outcome<String> {
     Ok(String::from_utf8(output.stdout)?.trim().to_owned())
 }
 
-/// A loop device on an image that has no name, so that nothing is left once it is detached.
+/// A loop device whose image has no name, and which is detached when it is closed. Even a kill leaves neither behind.
 struct Drive {
     node: String,
     mount_point: PathBuf,
     inodes: u64,
+    _open: File,
 }
 
 impl Drive {
@@ -45,7 +46,10 @@ impl Drive {
             "dd if=/dev/zero of=image bs=1M count={mebibytes} oflag=direct status=none
             losetup --find --show --direct-io=on image; rm image"
         );
-        Ok(Self { node: sh(&mount_point, &script)?, mount_point, inodes: files + 10_000 })
+        let node = sh(&mount_point, &script)?;
+        let open = File::open(&node)?;
+        sh(&mount_point, &format!("losetup --detach {node}"))?;
+        Ok(Self { node, mount_point, inodes: files + 10_000, _open: open })
     }
 
     fn format(&self) -> Outcome<()> {
@@ -70,7 +74,7 @@ impl Drive {
 
 impl Drop for Drive {
     fn drop(&mut self) {
-        let _ = sh(Path::new("/"), &format!("umount -q {0} || true; losetup -d {0}", self.node));
+        let _ = sh(Path::new("/"), &format!("umount -q {}", self.node));
     }
 }
 
