@@ -23,9 +23,9 @@ pub fn import(context: &Context, args: ImportArgs) -> Outcome {
     let (mut summary, mut problems) = (None, Vec::new());
     let result = import.run_with(&Cancel::new(), |event| match event {
         ImportEvent::Progress(progress) => {
+            bar.set_message(progress.to_string());
             bar.set_length(progress.bytes_total.max(1));
             bar.set_position(progress.bytes_done);
-            bar.set_message(progress.to_string());
         }
         ImportEvent::Note(note) if !is_silent => {
             let _ = bar.suspend(|| show::text(&format!("{note}\n")));
