@@ -27,8 +27,12 @@ impl Stick {
 
     /// Pulls the medium out from under whatever uses it, as a card leaves its reader. The image is lost.
     pub fn yank(&self) {
-        File::create(&self.image).unwrap();
-        run(Command::new("losetup").args(["--set-capacity", &self.node])).ok();
+        // A write that lands between the two makes the image grow again.
+        crate::wait_until("the medium is gone", || {
+            File::create(&self.image).unwrap();
+            run(Command::new("losetup").args(["--set-capacity", &self.node])).ok();
+            fs::read_to_string(self.sysfs().join("size")).unwrap().trim() == "0"
+        });
     }
 
     /// Has the kernel send a `change` event.

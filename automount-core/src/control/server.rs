@@ -294,7 +294,9 @@ fn identify(stream: &UnixStream) -> Option<Caller> {
     groups.push(peer.gid());
     let is_admin = [0, nix::unistd::geteuid().as_raw()].contains(&peer.uid());
     let step_of = is_admin.then(|| crate::host::scope::of_process(peer.pid())).flatten();
-    Some(Caller { uid: peer.uid(), groups, is_admin, step_of })
+    let has_company =
+        step_of.as_ref().is_some_and(|step| crate::host::scope::has_company(step, peer.pid()));
+    Some(Caller { uid: peer.uid(), groups, is_admin, step_of, has_company })
 }
 
 /// Without SIGPIPE, which an embedder may not have set to be ignored.

@@ -13,6 +13,8 @@ use super::wake::wait_readable;
 /// intervals within these bounds, and after that only an exit wakes us.
 const FIRST_LOOK: Duration = Duration::from_millis(10);
 const LAST_LOOK: Duration = Duration::from_secs(2);
+/// Process ids that are reused during a walk could lead it in a circle.
+const DEEPEST_LINE: usize = 256;
 
 /// All the processes of one step, however they were started: a cgroup where there can be one, and a mark in their
 /// environment besides. It outlives the automounter that started them.
@@ -53,6 +55,14 @@ pub(crate) fn of_process(pid: i32) -> Option<Scope> {
     let innermost = process.cgroup().and_then(|path| super::cgroup::marks_in(&path).pop());
     let mark = innermost.map(|(mark, _)| mark).or_else(|| process.mark())?;
     Some(Scope { tag: mark.tag, number: mark.number, was_cut_off: false })
+}
+
+/// Whether the scope has processes besides this one and its ancestors.
+pub(crate) fn has_company(scope: &Scope, pid: i32) -> bool {
+    let parent = |id: &i32| Some(Process::with_id(*id).kin()?.parent).filter(|id| *id > 1);
+    let line: Vec<i32> = std::iter::successors(Some(pid), parent).take(DEEPEST_LINE).collect();
+    let mut family = Family::new(None, Some(scope.search()));
+    !family.release_if_empty() && family.ids().iter().any(|id| !line.contains(id))
 }
 
 /// An empty scope also loses its cgroup.

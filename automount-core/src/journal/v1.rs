@@ -118,7 +118,7 @@ impl Volume {
             _ => Trigger::Insertion,
         };
         let health = if self.error.is_some() { Health::Failed } else { Health::Sound };
-        Some(v2::Run { trigger, stage, health })
+        Some(v2::Run { trigger, stage, health, displaced: None, admission_before: None })
     }
 
     /// All steps of a volume shared one mark, which the number 0 stands for.
@@ -135,7 +135,7 @@ impl Volume {
         let detached = started.map(step_of).filter(|step| Some(*step) != self.running);
         let mut scopes: Vec<v2::Scope> = detached.map(|step| scope(step, Role::Detached)).collect();
         scopes.extend(self.running.map(|step| scope(step, Role::Awaited)));
-        if self.may_have_strays && scopes.is_empty() {
+        if self.may_have_strays {
             let last = self.results.iter().rfind(|result| result.hook.is_arriving());
             scopes.push(scope(last.map_or((Hook::OnMount, 0), step_of), Role::Leftover));
         }

@@ -158,6 +158,9 @@ pub(crate) struct Run {
     pub trigger: Trigger,
     pub stage: Stage,
     pub health: Health,
+    /// What comes back if this is a command's run and fails.
+    pub displaced: Option<Trigger>,
+    pub admission_before: Option<Admission>,
 }
 
 /// The latest run.

@@ -79,6 +79,10 @@ impl Media {
         self.dead_mounts.extend(dead.map(|entry| entry.path.clone()));
     }
 
+    pub(super) fn dead_mounts(&self) -> &BTreeSet<PathBuf> {
+        &self.dead_mounts
+    }
+
     pub(super) fn is_dead_mount(&self, path: &Path) -> bool {
         self.dead_mounts.contains(path)
     }

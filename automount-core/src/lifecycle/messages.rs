@@ -147,11 +147,13 @@ pub(crate) struct Caller {
     pub is_admin: bool,
     /// The scope of the step that is asking.
     pub step_of: Option<Scope>,
+    /// That step has other processes, which do not wait for the answer.
+    pub has_company: bool,
 }
 
 impl Caller {
     pub(crate) const ADMIN: Self =
-        Self { uid: 0, groups: Vec::new(), is_admin: true, step_of: None };
+        Self { uid: 0, groups: Vec::new(), is_admin: true, step_of: None, has_company: false };
 }
 
 /// Devices are named as a [`Selector`](crate::device::Selector) reads them.

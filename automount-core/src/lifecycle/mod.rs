@@ -320,9 +320,11 @@ impl Machine {
     fn advance_takedowns(&mut self) -> bool {
         let mut has_moved = false;
         for id in self.takedowns.ids() {
-            match self.takedowns.get(id).filter(|_| !self.is_stopping()).map(|takedown| {
-                takedown.next(|member| self.volumes.get(member)?.down().map(Down::progress))
-            }) {
+            let progress = |member| self.volumes.get(member)?.down().map(Down::progress);
+            // A failure is not in the journal until its takedown has ended, so a stop must not put that off.
+            let may_go_on =
+                |next: &Progress| !self.is_stopping() || matches!(next, Progress::End(Err(_)));
+            match self.takedowns.get(id).map(|takedown| takedown.next(progress)).filter(may_go_on) {
                 None | Some(Progress::Wait) => continue,
                 Some(Progress::Pass) => self.on_task(id, Ok(())),
                 Some(Progress::Start(work)) => self.takedowns.start(id, work, &mut self.out),

@@ -252,6 +252,7 @@ impl Machine {
     }
 
     pub(super) fn on_surroundings(&mut self, surroundings: Surroundings) {
+        let dead = self.media.dead_mounts().clone();
         let earlier = self.media.replace_surroundings(surroundings).mounts;
         let view = self.view();
         let key = |entry: &MountEntry| (entry.number, entry.path.clone());
@@ -269,7 +270,12 @@ impl Machine {
             let volume = view.volume_of(facts);
             concerned.extend(volume.into_iter().chain(view.fellows(facts)).map(Volume::id));
             let is_ours = holder.is_some() || volume.is_some_and(Volume::has_operation);
-            if is_removed && !is_ours && view.inventory().mount_points(facts).next().is_none() {
+            let is_of_this_medium = !dead.contains(&entry.path);
+            if is_removed
+                && is_of_this_medium
+                && !is_ours
+                && view.inventory().mount_points(facts).next().is_none()
+            {
                 unmounted_by_others.push(Arc::clone(facts));
             }
         }

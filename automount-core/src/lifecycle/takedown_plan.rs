@@ -62,7 +62,15 @@ impl Plan {
         if let By::Request(_, caller) = &by {
             permissions::authorize_takedown(caller, &stack, named, view)?;
         }
-        let plan = Self { by, depth, named: Arc::clone(named), stack, disks };
+        let mut plan = Self { by, depth, named: Arc::clone(named), stack, disks };
+        let members = view.volumes_of(&plan.stack);
+        if let By::Request(_, caller) = &mut plan.by {
+            // What the step runs beside the request may still be writing, so the step is in the way like any other.
+            let has_company = caller.has_company;
+            caller.step_of.take_if(|step| {
+                has_company && members.iter().any(|volume| volume.is_used_by(step))
+            });
+        }
         plan.stack.iter().try_for_each(|facts| plan.check_device(facts, view))?;
         plan.volumes(view).try_for_each(|volume| plan.check_volume(volume, force, view))?;
         Ok(plan)

@@ -170,6 +170,10 @@ impl Witness {
                 has_passed("on_insert") || self.is_overruled,
                 "3: on_mount without on_insert"
             ),
+            "on_success" => assert!(
+                has_passed("second") && (!self.unflushed.contains(visit) || world.asker.is_some()),
+                "1: on_success before the steps' work is safe"
+            ),
             "second" => assert!(has_passed("first"), "3: a step after one that has not succeeded"),
             _ => {}
         }

@@ -4,6 +4,8 @@ mod any_order;
 mod guarantees;
 mod journals;
 mod model;
+mod runs;
+mod setbacks;
 mod world;
 
 use self::world::{READER, World};

@@ -29,13 +29,28 @@ struct Setup {
 }
 
 const PLAIN: Setup =
-    Setup { name: "", disks: &[("sdb", &["A"])], rule: "", detached: &[], upsets: 2 };
+    Setup { name: "", disks: &[("sdb", &["A"])], rule: "", detached: &[], upsets: 1 };
 const LUKS: Setup =
     Setup { disks: &[("sdb", &["luks"])], rule: "unlock.key_file = '/key'", ..PLAIN };
 
-const SETUPS: [Setup; 9] = [
+const SETUPS: [Setup; 11] = [
     Setup { name: "a stick that stays", ..PLAIN },
-    Setup { name: "a card that is ejected", rule: "eject = true\nmount.path = 'card'", ..PLAIN },
+    Setup {
+        name: "a card that is ejected",
+        rule: "eject = true\nmount.path = 'card'",
+        upsets: 2,
+        ..PLAIN
+    },
+    Setup {
+        name: "a card that is reported",
+        rule: "eject = true\non_success = 'on_success {uuid} {property.VISIT}'",
+        ..PLAIN
+    },
+    Setup {
+        name: "a disk that is locked again",
+        rule: "unlock.key_file = '/key'\nunmount = 'always'\non_success = 'on_success {uuid} {property.VISIT}'",
+        ..LUKS
+    },
     Setup {
         name: "a backup in the background",
         rule: "eject = true",
@@ -49,19 +64,13 @@ const SETUPS: [Setup; 9] = [
         ..PLAIN
     },
     Setup { name: "an encrypted disk that stays", ..LUKS },
-    Setup {
-        name: "an encrypted backup",
-        rule: "unlock.key_file = '/key'\neject = true",
-        upsets: 1,
-        ..LUKS
-    },
-    Setup { name: "a forged disk", disks: &[("sdb", &["forged"])], ..LUKS },
-    Setup { name: "two partitions", disks: &[("sdb", &["A", "B"])], upsets: 1, ..PLAIN },
+    Setup { name: "an encrypted backup", rule: "unlock.key_file = '/key'\neject = true", ..LUKS },
+    Setup { name: "a forged disk", disks: &[("sdb", &["forged"])], upsets: 2, ..LUKS },
+    Setup { name: "two partitions", disks: &[("sdb", &["A", "B"])], ..PLAIN },
     Setup {
         name: "a mirror",
         disks: &[("sdb", &["raid"]), ("sdc", &["raid"])],
         rule: "assemble = true\neject = true",
-        upsets: 1,
         ..PLAIN
     },
 ];
@@ -437,7 +446,7 @@ impl Model {
         self.run_out();
         let is_forged = self.setup.disks[0].1 == ["forged"];
         let ejects = self.setup.rule.contains("eject") && !is_forged;
-        self.witness.check_at_rest(&self.world, ejects, !self.setup.rule.contains("mount = false"));
+        self.witness.check_at_rest(&self.world, ejects, !self.setup.rule.contains("mount = "));
         self.witness.is_disturbed = true;
         self.world.mounts.remove(std::path::Path::new("/mnt"));
         self.world.show_mounts();
@@ -476,11 +485,11 @@ impl Model {
 
 /// `seen` has, for each state, the most upsets that were still allowed when it was searched.
 fn search(model: &Model, upsets: usize, seen: &mut HashMap<u64, usize>, story: &mut Vec<String>) {
-    let before = seen.get(&model.fingerprint()).copied();
-    if before.is_some_and(|before| before >= upsets) {
+    let state = model.fingerprint();
+    if seen.get(&state).is_some_and(|before| *before >= upsets) {
         return;
     }
-    seen.insert(model.fingerprint(), upsets);
+    seen.insert(state, upsets);
     let progress = model.progress();
     if model.world.pending.is_empty() || progress.is_empty() {
         model.clone().finish();

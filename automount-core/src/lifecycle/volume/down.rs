@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::goal::{Admission, Down};
-use super::mounts::{MountState, OwnMount};
+use super::mounts::{Announced, MountState, OwnMount};
 use super::next::{Move, Next, operate};
 use super::steps::{Role, Scope};
 use super::view::View;
@@ -12,7 +12,7 @@ use crate::device::{Facts, Kind};
 use crate::error::{Error, ErrorKind};
 use crate::host::scope::Scope as ScopeName;
 use crate::lifecycle::Work;
-use crate::lifecycle::takedown::{Depth, Leaving, Takedown, Task};
+use crate::lifecycle::takedown::{By, Depth, Leaving, Takedown, Task};
 use crate::rules::Hook;
 use crate::text::shown;
 
@@ -65,8 +65,11 @@ impl Volume {
     /// `None` once no process of a step is in the way. One may hold nothing open right now, and would then go on in a
     /// bare directory.
     fn drain(&self, down: &Down, takedown: &Takedown, view: &View<'_>) -> Option<Next> {
+        // `on_success` follows a rule's `unmount`, and promises as much as an eject does.
+        let ends_a_run = matches!(takedown.by(), By::Rule(id) if !view.volumes.get(*id).is_some_and(Volume::is_retreating));
         let is_in_the_way = |scope: &&Scope| match takedown.depth() {
             _ if scope.is(down.asker()) => false,
+            _ if ends_a_run => true,
             Depth::Unmount => {
                 scope.uses_volume() && scope.step().0 != Hook::OnInsert && self.is_mounted()
             }
@@ -175,7 +178,8 @@ impl Volume {
 
     pub(super) fn has_leaving_steps(&self) -> bool {
         let mut steps = self.steps.awaited().map(Scope::step).chain(self.steps.queue());
-        self.is_announced() || steps.any(|(hook, _)| !hook.is_arriving())
+        self.mounts.announced() == Some(Announced::Own)
+            || steps.any(|(hook, _)| !hook.is_arriving())
     }
 
     /// Detach, take down what lies beneath, `on_error`, `on_unmount`, `on_remove`, forget.

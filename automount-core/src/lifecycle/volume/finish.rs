@@ -108,14 +108,18 @@ impl Volume {
         if stack.iter().any(|facts| facts.is_unprobed) {
             return Reason::Probe.into();
         }
-        let objects = |other: &&&Volume| {
-            let has_failed = other.rule().eject == When::OnSuccess && other.error.is_some();
-            other.id != self.id && (has_failed || other.browsing.is_some())
+        let objection = |other: &&Volume| {
+            let why = match other.rule().eject {
+                _ if other.id == self.id => return None,
+                _ if other.browsing.is_some() => "is being browsed",
+                _ if other.obstruction().is_some() => "has yet to be mounted",
+                When::OnSuccess if other.error.is_some() => "has failed",
+                _ => return None,
+            };
+            Some(format!("not ejected, because {} {why}", other.facts.node))
         };
-        if let Some(other) = concerned.iter().find(objects) {
-            let why = if other.browsing.is_some() { "is being browsed" } else { "has failed" };
-            return Move::EndRun(Some(format!("not ejected, because {} {why}", other.facts.node)))
-                .into();
+        if let Some(note) = concerned.iter().find_map(objection) {
+            return Move::EndRun(Some(note)).into();
         }
         let on_disk = view.inventory().on_disk(self.facts.disk_name());
         let lacks_partitions = on_disk.filter(|facts| facts.partition.is_some()).count()

@@ -343,6 +343,10 @@ impl Volume {
         self.steps.awaited().any(|own| own.is(scope))
     }
 
+    pub(super) fn is_used_by(&self, scope: &Scope) -> bool {
+        self.steps.scopes().any(|own| own.is(Some(scope)) && own.uses_volume())
+    }
+
     pub(super) fn has_scope(&self, scope: Option<&Scope>) -> bool {
         self.steps.scopes().any(|own| own.is(scope))
     }
@@ -358,7 +362,7 @@ impl Volume {
     pub(super) fn obstruction(&self) -> Option<String> {
         self.waiting
             .as_ref()
-            .filter(|reason| matches!(reason, Reason::Path(_)))
+            .filter(|reason| matches!(reason, Reason::Path(_) | Reason::DeadMount(_)))
             .map(ToString::to_string)
     }
 

@@ -135,6 +135,7 @@ impl Volume {
             Some(_) if self.presence == Presence::Dormant => Reason::Partition.into(),
             Some(run) => self.go_up(run, view),
             None if self.admission != Admission::Refused
+                && !self.is_container()
                 && self.new_foreign_mount(view).is_some() =>
             {
                 Move::BeginRun(Trigger::OtherMount).into()

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::goal::{Access, Admission, Down, Goal, Why};
 use super::mounts::Announced;
-use super::run::{Health, Stage, Trigger};
+use super::run::{Health, Run, Stage, Trigger, Undo};
 use super::steps::Role;
 use super::up::HANDS_OFF;
 use super::{Cleanup, Effects, Presence, Volume, identity};
@@ -59,11 +59,28 @@ impl Volume {
         key: Option<KeyFrom>,
         is_root: bool,
     ) {
-        if is_root {
-            self.admission = self.admission.max(Admission::Admitted);
+        let waiting = self.run.as_ref().filter(|run| run.stage() < Stage::Work);
+        let mut undo = waiting.map(Run::undo).unwrap_or_default();
+        undo.trigger =
+            waiting.map(Run::trigger).filter(|trigger| trigger.is_whole_rule()).or(undo.trigger);
+        if is_root && self.admission < Admission::Admitted {
+            undo.admission = Some(std::mem::replace(&mut self.admission, Admission::Admitted));
         }
         self.goal.set(Goal::Up(chosen.or_else(|| (!self.wants_mounts()).then(Mount::new))));
         self.begin_run(Trigger::ByHand, key);
+        self.run = self.run.take().map(|run| run.with_undo(undo));
+    }
+
+    /// A run has ended. If that was a command's and has brought nothing up, all is as it was before the command.
+    pub(super) fn undo(&mut self, undo: Undo) {
+        let has_failed = matches!(self.goal, Goal::Failed | Goal::LeftAlone(Why::NoRun));
+        if !has_failed || self.is_mounted() || self.has_layer() || self.is_gone() {
+            return;
+        }
+        self.admission = undo.admission.unwrap_or(self.admission);
+        if let Some(trigger) = undo.trigger.filter(|_| self.admission != Admission::Refused) {
+            self.begin_run(trigger, None);
+        }
     }
 
     pub(in crate::lifecycle) fn update(
@@ -158,10 +175,7 @@ impl Volume {
         }
         // What is built on a layer goes when anyone closes that, and the volume beneath then waits for its steps.
         if was_mounted || self.has_layer() || (!is_lowered && self.facts.lower.is_empty()) {
-            let cause = format!("{} was pulled out before it was unmounted", self.facts.node);
-            self.refuse(
-                Error::new(ErrorKind::Cancelled, cause).with_cure("plug it in again and check it"),
-            );
+            self.refuse_as_pulled();
         } else {
             self.reach(Leaving::Lowered);
         }
@@ -170,6 +184,13 @@ impl Volume {
             fx.out.stop(work, Signal::Kill);
         }
         self.presence = Presence::Gone(self.cleanup());
+    }
+
+    pub(super) fn refuse_as_pulled(&mut self) {
+        let cause = format!("{} was pulled out before it was unmounted", self.facts.node);
+        self.refuse(
+            Error::new(ErrorKind::Cancelled, cause).with_cure("plug it in again and check it"),
+        );
     }
 
     pub(super) fn cleanup(&self) -> Cleanup {

@@ -185,11 +185,12 @@ impl Volume {
         if let Some(record) = self.closing_record(fx.out.now()) {
             fx.out.record(record);
         }
-        self.run = None;
+        let undo = self.run.take().map(|run| run.undo()).unwrap_or_default();
         if let Some(note) = note {
             fx.out.emit(self.event(EventKind::Note).saying(&note));
             self.note = Some(note);
         }
+        self.undo(undo);
     }
 
     pub(super) fn on_open(&mut self, fx: &mut Effects<'_>) {
@@ -233,7 +234,9 @@ impl Volume {
             return;
         }
         let had_steps = self.steps.drop_queued(|_| true);
-        if self.admission >= Admission::Admitted {
+        // A volume that is in use has earned `before_unmount`, whatever its rule is called now.
+        let is_in_use = self.run.is_none() && (self.is_announced() || self.has_layer());
+        if self.admission >= Admission::Admitted && !is_in_use {
             self.admission = Admission::Pending;
         }
         match self.stage() {

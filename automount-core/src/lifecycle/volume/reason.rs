@@ -42,6 +42,8 @@ pub(in crate::lifecycle) enum Reason {
     Beneath(String),
     #[error("{} is taken by another volume, so it is a mount point already; eject that one, or put {{name}} in the rule's `path`", shown(.0))]
     Path(PathBuf),
+    #[error("a medium that was pulled out of this drive is still mounted at {}; unmount that", shown(.0))]
+    DeadMount(PathBuf),
     #[error("its partition has gone from the table")]
     Partition,
     #[error("its mount or mapping cannot be removed yet")]
@@ -88,6 +90,7 @@ impl Reason {
                 | Self::Members(_)
                 | Self::Beneath(_)
                 | Self::Path(_)
+                | Self::DeadMount(_)
         )
     }
 

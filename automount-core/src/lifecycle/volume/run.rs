@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::goal::Admission;
 use crate::lifecycle::KeyFrom;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -69,11 +70,36 @@ pub(in crate::lifecycle) struct Run {
     pause: Option<Pause>,
     /// What the caller gave in place of the rule's key.
     key: Option<KeyFrom>,
+    undo: Undo,
+}
+
+/// What a command has put aside, which comes back if the command fails.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Undo {
+    /// Of the run that was waiting.
+    pub trigger: Option<Trigger>,
+    /// As it was before root went past `on_insert`.
+    pub admission: Option<Admission>,
 }
 
 impl Run {
     pub(super) fn new(trigger: Trigger, key: Option<KeyFrom>) -> Self {
-        Self { trigger, stage: Stage::New, health: Health::Sound, pause: None, key }
+        Self {
+            trigger,
+            stage: Stage::New,
+            health: Health::Sound,
+            pause: None,
+            key,
+            undo: Undo::default(),
+        }
+    }
+
+    pub(super) fn with_undo(self, undo: Undo) -> Self {
+        Self { undo, ..self }
+    }
+
+    pub(super) fn undo(&self) -> Undo {
+        self.undo
     }
 
     pub(super) fn trigger(&self) -> Trigger {

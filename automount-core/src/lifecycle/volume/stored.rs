@@ -5,13 +5,14 @@ use std::sync::Arc;
 use super::goal::{Access, Admission, Down, Goal, Why};
 use super::mounts::Mounts;
 use super::pass::Pass;
-use super::run::{Health, Run, Stage, Trigger};
+use super::run::{Health, Run, Stage, Trigger, Undo};
 use super::steps::{Role, Steps, step_name};
 use super::{Assignment, Effects, Layer, Presence, Reason, Volume};
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
 use crate::journal::v2;
 use crate::lifecycle::paths::Paths;
+use crate::lifecycle::takedown::Leaving;
 use crate::report::{StepResult, StepStatus};
 use crate::rules::{Mount, Rule};
 
@@ -66,6 +67,8 @@ impl Volume {
             trigger: run.trigger().into(),
             stage: run.stage().into(),
             health: run.health().into(),
+            displaced: run.undo().trigger.map(Into::into),
+            admission_before: run.undo().admission.map(Into::into),
         };
         v2::Volume {
             id: self.id,
@@ -111,7 +114,10 @@ impl Volume {
             let mut run = Run::new(stored.trigger.into(), None);
             run.enter(stored.stage.into());
             run.spoil(stored.health.into());
-            run
+            run.with_undo(Undo {
+                trigger: stored.displaced.map(Into::into),
+                admission: stored.admission_before.map(Into::into),
+            })
         };
         let mut volume = Self {
             admission: stored.admission.into(),
@@ -149,6 +155,9 @@ impl Volume {
     pub(in crate::lifecycle) fn resume(&mut self, fx: &mut Effects<'_>) {
         self.waiting = None;
         self.pass.iter_mut().for_each(|pass| pass.resume(fx.out.now()));
+        if self.is_gone() && self.down().is_some_and(|down| down.leaving() < Leaving::Lowered) {
+            self.refuse_as_pulled();
+        }
         let awaits_verdict = self.awaits_verdict();
         let again = format!("`automountctl apply --again {}` runs the rule again", self.facts.node);
         for scope in self.steps.lose_results() {

@@ -217,6 +217,15 @@ impl Volume {
         if self.has_own_mounts() {
             return Ok(Move::Enter(Stage::Mount).into());
         }
+        let is_dead = |path: &&PathBuf| {
+            let holder = view.paths.holder(path).and_then(|id| view.volumes.get(id));
+            view.media.is_dead_mount(path) || holder.is_some_and(Volume::is_gone)
+        };
+        if let Some(path) =
+            device.mount_points().iter().find(is_dead).filter(|_| run.trigger().is_whole_rule())
+        {
+            return Ok(Reason::DeadMount(path.clone()).into());
+        }
         let by_fellow = view.fellows(&self.facts).find_map(|fellow| fellow.mounts.made().next());
         let by_fellow = by_fellow.map(|mount| Obstacle::Mounted(shown(&mount.path)));
         if let Some(obstacle) = by_fellow.or_else(|| device.obstacle()) {

@@ -115,7 +115,10 @@ pub(super) fn remove_if_empty(path: &Path) {
         .and_then(|(parent, name)| fs::unlinkat(parent, name, AtFlags::REMOVEDIR))
     {
         Ok(()) | Err(Errno::NOENT) => {}
-        Err(error) => log::debug!("{} stays: {error}", shown(path)),
+        Err(error @ (Errno::NOTEMPTY | Errno::BUSY)) => {
+            log::debug!("{} stays: {error}", shown(path))
+        }
+        Err(error) => log::warn!("{} stays: {error}", shown(path)),
     }
 }
 

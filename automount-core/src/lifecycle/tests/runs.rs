@@ -1,0 +1,131 @@
+//! The end of a run and the next one: `unmount`, `on_success`, `every`, `browse` and the history.
+
+use super::rule;
+use super::world::World;
+use crate::lifecycle::Command;
+use crate::{ErrorKind, RunResult};
+
+const BACKUP: &str = "name = 'backup'\nunlock.key_file = '/key'\nmount.path = '/media/backup'\non_success = 'on_success'\n";
+
+fn backup(more: &str) -> World {
+    let mut world = World::new(&rule(&format!("{BACKUP}{more}")));
+    world.plug("sdb", &["luks"]);
+    world
+}
+
+/// The first word of each line.
+fn verbs(world: &mut World) -> String {
+    let log = world.settle();
+    log.iter().map(|line| line.split(' ').next().unwrap()).collect::<Vec<_>>().join(" ")
+}
+
+fn results(world: &World) -> Vec<RunResult> {
+    world.history.iter().map(|run| run.result).collect()
+}
+
+const WHOLE_RUN: &str =
+    "on_insert unlock mount first second before_unmount unmount on_unmount lock on_success";
+
+#[test]
+fn unmount_locks_the_disk_and_leaves_it_for_the_next_run() {
+    let mut world = backup("unmount = true");
+    assert_eq!(verbs(&mut world), WHOLE_RUN);
+    world.command(Command::Run { rule: "backup".into() });
+    assert_eq!(verbs(&mut world), WHOLE_RUN);
+    assert!(matches!(world.replies[..], [Ok(())]), "{:?}", world.replies);
+    assert_eq!(results(&world), [RunResult::Ok; 2]);
+    assert!(world.history.iter().all(|run| run.uuid.as_deref() == Some("u1-1")));
+}
+
+#[test]
+fn on_success_comes_after_the_eject_and_before_on_remove() {
+    let mut world = backup("eject = true");
+    assert!(verbs(&mut world).ends_with("lock eject on_success on_remove"));
+    assert_eq!(results(&world), [RunResult::Ok]);
+}
+
+#[test]
+fn always_takes_it_down_after_on_error_and_is_no_success() {
+    for (key, end) in [("unmount", "lock"), ("eject", "lock eject on_remove")] {
+        let mut world = backup(&format!("{key} = 'always'"));
+        world.run_until("first");
+        world.log.clear();
+        world.finish(0, false);
+        assert_eq!(verbs(&mut world), format!("on_error before_unmount unmount on_unmount {end}"));
+        assert_eq!(results(&world), [RunResult::Failed]);
+    }
+}
+
+#[test]
+fn a_run_that_is_cut_off_is_in_the_history_and_is_no_success() {
+    for crashes in [false, true] {
+        let mut world = backup("unmount = true");
+        world.run_until("second");
+        if crashes {
+            world.crash(false, |_| {})
+        } else {
+            world.yank("sdb")
+        }
+        assert!(!verbs(&mut world).contains("on_success"));
+        assert!(matches!(results(&world)[..], [RunResult::Failed | RunResult::Interrupted]));
+    }
+}
+
+#[test]
+fn every_repeats_once_however_far_the_clock_jumps_and_never_beside_a_run() {
+    let mut world = backup("unmount = true\nevery = '1h'");
+    world.settle();
+    world.pass_time(3599);
+    assert_eq!(verbs(&mut world), "");
+    world.pass_time(100_000);
+    assert_eq!(verbs(&mut world), WHOLE_RUN);
+    world.pass_time(3600);
+    world.run_until("first");
+    world.pass_time(7200);
+    assert_eq!(world.pending.len(), 1);
+    assert_eq!(verbs(&mut world), format!("{WHOLE_RUN} {WHOLE_RUN}"));
+    world.crash(false, |_| {});
+    assert_eq!(verbs(&mut world), "");
+    world.pass_time(3600);
+    assert_eq!(verbs(&mut world), WHOLE_RUN);
+}
+
+#[test]
+fn every_repeats_the_steps_on_a_volume_that_stays_mounted() {
+    let mut world = backup("every = '1h'");
+    world.settle();
+    world.pass_time(3600);
+    assert_eq!(verbs(&mut world), "on_insert first second on_success");
+    assert_eq!(results(&world), [RunResult::Ok; 2]);
+}
+
+#[test]
+fn without_every_no_timer_is_set() {
+    let mut world = backup("unmount = true");
+    world.settle();
+    assert_eq!(world.machine.next_deadline(), None);
+}
+
+#[test]
+fn no_step_runs_on_a_disk_that_is_browsed() {
+    for is_there in [false, true] {
+        let mut world = World::new(&rule(&format!("{BACKUP}unmount = true\nevery = '1h'")));
+        if is_there {
+            world.plug("sdb", &["luks"]);
+            world.settle();
+        }
+        world.command(Command::Browse { name: "backup".into(), writable: false });
+        if !is_there {
+            world.plug("sdb", &["luks"]);
+        }
+        assert_eq!(verbs(&mut world), "unlock mount");
+        assert!(matches!(world.replies[..], [Ok(())]), "{:?}", world.replies);
+        world.pass_time(7200);
+        world.crash(false, |_| {});
+        world.command(Command::Run { rule: "backup".into() });
+        assert_eq!(verbs(&mut world), "");
+        assert_eq!(world.replies[1].as_ref().unwrap_err().kind(), ErrorKind::Refused);
+        world.command(Command::Eject { device: "/dev/sdb".into(), force: false });
+        assert!(verbs(&mut world).starts_with("unmount lock eject"));
+    }
+}
