@@ -17,7 +17,7 @@ DIST = automount-daemon/dist
 ROOT = $(DESTDIR)$(PREFIX)
 WITH_PREFIX = sed 's|/usr/\(bin\|share\)/|$(PREFIX)/\1/|'
 
-.PHONY: all demo semver test test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz fuzzers schema
+.PHONY: all demo semver test test-guards test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz fuzzers schema
 
 all: $(RELEASE)
 
@@ -45,6 +45,10 @@ test:
 	for example in custom_rules own_mounter own_runner follow_events test_your_rules test_a_stack; do \
 		$(CARGO) run --locked --quiet -p automount-core --no-default-features --example $$example || exit; \
 	done
+
+test-guards:
+	@scripts/need git $(BUILD_PACKAGES)
+	CARGO=$(CARGO) scripts/test-guards
 
 # SAMPLES is a folder of configs and records that other people have published.
 test-samples:
