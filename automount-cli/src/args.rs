@@ -99,6 +99,28 @@ pub enum Command {
         #[arg(long, requires = "devices")]
         again: bool,
     },
+    /// Run a rule now on those of its volumes that are plugged in, and exit with the result
+    ///
+    /// It waits until the run is over, and shows what the steps print. This is the command for cron or a systemd timer.
+    Run {
+        /// The name of the rule
+        rule: String,
+        /// Exit with status 0, not 1, if none of its volumes is plugged in
+        #[arg(long)]
+        if_present: bool,
+    },
+    /// Mount a disk read-only without running its rule's steps, to restore files from it
+    ///
+    /// Start it before you plug the disk in: it waits for the disk, unlocks it, mounts it and prints the path. No step runs
+    /// on the disk until it has been ejected.
+    Browse {
+        /// The name of a rule, or a volume or disk
+        #[arg(value_name = "RULE|DEVICE")]
+        name: PathBuf,
+        /// Mount it for writing too
+        #[arg(long)]
+        write: bool,
+    },
     /// Show disks and volumes as a tree
     List {
         /// Include unused loop and memory devices

@@ -15,36 +15,6 @@ use crate::context::Context;
 use crate::failure::{ACTION_FAILED, Failure};
 use crate::show;
 
-pub fn apply(context: &Context, devices: &[PathBuf], again: bool) -> Outcome {
-    let mut events: Vec<Event> = Vec::new();
-    let mut has_printed = false;
-    let outcome = context.in_session(|session| {
-        session.apply(devices, again, |event| {
-            if context.options.json {
-                events.push(event.clone());
-            } else if event.level()
-                <= if context.options.quiet { log::Level::Error } else { log::Level::Info }
-            {
-                // The steps go on even if nobody reads this.
-                let _ = show::event(event);
-                has_printed = true;
-            }
-        })
-    });
-    match outcome {
-        Err(Failure::Action(error)) if context.options.json && !events.is_empty() => {
-            show::json(&json!({ "ok": false, "error": error, "events": events }))?;
-            Ok(ACTION_FAILED.into())
-        }
-        Err(failure) => Err(failure),
-        Ok(()) => conclude(
-            context,
-            &json!({ "ok": true, "events": events }),
-            if has_printed { "" } else { "Nothing to do.\n" },
-        ),
-    }
-}
-
 pub fn rescan(context: &Context) -> Outcome {
     context.in_session(|session| {
         if session.is_own() { session.apply(&[], false, |_| {}) } else { session.rescan() }
@@ -53,7 +23,7 @@ pub fn rescan(context: &Context) -> Outcome {
 }
 
 /// Runs a request by hand. A dry run has nothing to show for itself but its events, so those are printed.
-fn by_hand<T>(
+pub(super) fn by_hand<T>(
     context: &Context,
     request: impl FnOnce(&Session) -> automount_core::Result<T>,
 ) -> Result<(T, Vec<Event>), Failure> {
@@ -65,7 +35,12 @@ fn by_hand<T>(
 }
 
 /// What a dry run would do, or else `done` after any failure that came too late to fail the request.
-fn report(context: &Context, events: &[Event], volumes: &[VolumeStatus], done: &str) -> Outcome {
+pub(super) fn report(
+    context: &Context,
+    events: &[Event],
+    volumes: &[VolumeStatus],
+    done: &str,
+) -> Outcome {
     let is_dry_run = events.iter().any(|event| event.dry_run);
     let late_failure = events.iter().any(|event| event.level() == log::Level::Error);
     for event in events.iter().filter(|event| {
@@ -101,7 +76,7 @@ pub fn unlock(context: &Context, device: &Path, key_file: Option<PathBuf>) -> Ou
     })
 }
 
-fn ask_for_passphrase(device: &Path) -> automount_core::Result<Key> {
+pub(super) fn ask_for_passphrase(device: &Path) -> automount_core::Result<Key> {
     const LONGEST: u64 = 8192;
     let mut line = Vec::new();
     let read = if std::io::stdin().is_terminal() {

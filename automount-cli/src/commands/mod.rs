@@ -4,6 +4,7 @@ mod act;
 mod configure;
 mod history;
 mod import;
+mod jobs;
 mod look;
 mod watch;
 
@@ -23,7 +24,9 @@ pub fn run(command: Command, mut context: Context) -> Outcome {
     }
     let context = &context;
     match command {
-        Command::Apply { devices, again } => act::apply(context, &devices, again),
+        Command::Apply { devices, again } => jobs::apply(context, &devices, again),
+        Command::Run { rule, if_present } => jobs::run(context, &rule, if_present),
+        Command::Browse { name, write } => jobs::browse(context, &name, write),
         Command::List { all } => look::list(context, all),
         Command::Info { device } => look::info(context, &device),
         Command::Explain { device } => look::explain(context, device.as_deref()),

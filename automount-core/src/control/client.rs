@@ -253,6 +253,31 @@ impl Handle {
         Ok(self.call(&Request::Browse { name, write: writable })?.volumes)
     }
 
+    /// As [`browse`](Self::browse), and `ask` gives the key of each encrypted volume whose rule has none.
+    pub fn browse_asking(
+        &self,
+        rule_or_device: impl AsRef<Path>,
+        writable: bool,
+        mut ask: impl FnMut(&Path) -> Result<Key>,
+    ) -> Result<Vec<VolumeStatus>> {
+        let mut unlocked = Vec::new();
+        loop {
+            let error = match self.browse(&rule_or_device, writable) {
+                Err(error) if error.kind() == ErrorKind::Incomplete => error,
+                outcome => return outcome,
+            };
+            // The error begins with the node of the volume that is locked.
+            let is_locked = |device: &PathBuf| {
+                error.cause().starts_with(&format!("{} ", shown(device)))
+                    && !unlocked.contains(device)
+            };
+            let mut devices = self.status()?.volumes.into_iter().map(|volume| volume.device);
+            let Some(device) = devices.find(is_locked) else { return Err(error) };
+            self.unlock(&device, UnlockWith::Key(ask(&device)?))?;
+            unlocked.push(device);
+        }
+    }
+
     /// Mounts a volume, or those on a disk, and returns them. Their `on_mount` steps go on afterwards.
     pub fn mount(
         &self,
