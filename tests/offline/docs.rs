@@ -7,11 +7,14 @@ use automount_tests::repository;
 use crate::{Scratch, camera, ctl, explain};
 
 /// Each TOML block, with the heading above it. The user `pi` becomes one that every machine has.
+/// Steps that are to be added to a rule get one.
 fn blocks(page: &Path) -> Vec<(String, String)> {
     let text = std::fs::read_to_string(page).unwrap().replace("\"pi\"", "\"root\"");
     let block = |(start, fence): (usize, &str)| {
         let heading = text[..start].rsplit("\n## ").next().unwrap().lines().next().unwrap();
-        (heading.to_owned(), text[start + fence.len()..].split("```").next().unwrap().to_owned())
+        let config = text[start + fence.len()..].split("```").next().unwrap();
+        let rule = if config.starts_with("on_") { "[[rule]]\nmatch.label = 'EOS_*'\n" } else { "" };
+        (heading.to_owned(), format!("{rule}{config}"))
     };
     text.match_indices("```toml\n").map(block).collect()
 }
@@ -81,22 +84,20 @@ fn every_recipe_does_what_it_says() {
     let player = card.replace("Card_Reader", "iPod_Classic");
     for (heading, config) in blocks(&repository().join("docs/recipes.md")) {
         let (record, expected): (&String, &[&str]) = match heading.as_str() {
-            "Camera import" => (
-                &card,
-                &[
-                    "flush,ro\n",
-                    "rsync -rt --mkpath /media/EOS_DIGITAL/DCIM/ /srv/photos/7A31-09C4/",
-                    "eject",
-                ],
-            ),
+            "Camera import" => {
+                (&card, &["flush,ro\n", "/media/EOS_DIGITAL/PRIVATE to /srv/photos", "eject"])
+            }
             "Encrypted backup" => (
                 &encrypted,
                 &[
                     "unlock or assemble",
-                    "borg create --stats /mnt/backup/repo::{now} /home /etc",
-                    "eject",
+                    "borg create /mnt/backup/repo::",
+                    "borg compact /mnt/backup/repo",
+                    "unmount",
                 ],
             ),
+            "An LED or a buzzer" => (&card, &["led ACT blink", "led ACT on", "led ACT pulse"]),
+            "A ping to a monitoring service" => (&card, &["/ping/backup\n", "/ping/backup/fail"]),
             "Virus scan before sharing" => (
                 &card,
                 &[
