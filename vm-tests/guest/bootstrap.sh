@@ -8,6 +8,7 @@ packages="
     linux-image-amd64 systemd-sysv udev kmod procps psmisc strace
     btrfs-progs dosfstools e2fsprogs exfat-fuse exfatprogs ntfs-3g xfsprogs
     cryptsetup-bin dmsetup eject fdisk mdadm rsync umockdev
+    b3sum borgbackup cron curl
     dbus dbus-user-session libpam-systemd dunst fonts-dejavu-core libnotify-bin xvfb
     libblockdev-crypto2 polkitd udevil udiskie udisks2
 "

@@ -51,6 +51,7 @@ systemctl set-default multi-user.target
 systemctl mask udisks2
 # Timers would fire in the middle of tests, and a watchdog could mistake emulation for a hang.
 systemctl mask timers.target getty.target e2scrub_reap
+systemctl disable cron
 mkdir /etc/systemd/system/service.d
 printf '[Service]\nWatchdogSec=0\n' >/etc/systemd/system/service.d/no-watchdog.conf
 GUEST

@@ -98,6 +98,11 @@ impl Guest {
         self.machine.share()
     }
 
+    /// Ends the machine at once. What it had not yet sent to a drive never reaches that image.
+    pub fn cut_power(self) {
+        drop(self);
+    }
+
     /// Stops udevd and undoes what its rules set up, as on a machine that never ran it.
     pub fn stop_udevd(&self) {
         self.sh("systemctl mask --now systemd-udevd{-control.socket,-kernel.socket,.service}

@@ -11,6 +11,7 @@ mod machine;
 mod media;
 mod mounts;
 mod product;
+mod recipes;
 pub mod udev_events;
 
 pub use desktop::{Notification, as_pi};
@@ -20,3 +21,4 @@ pub use machine::{Output, RootDisk};
 pub use media::{Fs, Image, Table};
 pub use mounts::Mount;
 pub use product::{Build, deb_package};
+pub use recipes::recipe;

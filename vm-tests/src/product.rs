@@ -119,6 +119,23 @@ impl Guest {
         }
     }
 
+    /// Waits until `count` runs have ended, and returns the newest from `history --json`.
+    #[track_caller]
+    pub fn wait_runs(&self, count: usize) -> Value {
+        // Several times the usual patience: a run may start borg thrice, which emulation makes slow.
+        let deadline = Instant::now() + 4 * PATIENCE;
+        loop {
+            let history = self.json("automountctl history --json");
+            let runs = history.as_array().expect("an array of runs");
+            assert!(runs.len() <= count, "more than {count} runs: {history:#}");
+            if runs.len() == count && !runs[0]["finished"].is_null() {
+                return runs[0].clone();
+            }
+            assert!(Instant::now() < deadline, "run {count} never ended: {history:#}");
+            sleep(Duration::from_secs(1));
+        }
+    }
+
     /// Waits for a line of the daemon's log that matches `pattern`, an extended regex in any case.
     #[track_caller]
     pub fn wait_logged(&self, pattern: &str) -> String {

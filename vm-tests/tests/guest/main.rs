@@ -1,6 +1,8 @@
 //! The product as its users meet it: real binaries, a real kernel, systemd and udevd. Each test
 //! has a guest of its own, and groups related checks because a guest takes seconds to resume.
 
+mod backup;
+mod camera;
 mod desktop;
 mod doctor;
 mod drives;
@@ -9,10 +11,12 @@ mod encrypted;
 mod filesystems;
 mod guarantees;
 mod hands_off;
+mod import;
 mod inhibit;
 mod journals;
 mod package;
 mod record;
+mod resets;
 mod service;
 mod stacks;
 mod swaps;

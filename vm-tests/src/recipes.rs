@@ -1,0 +1,16 @@
+//! The code blocks of `docs/recipes.md`, so that tests run what readers are told to.
+
+const PAGE: &str = include_str!("../../docs/recipes.md");
+
+/// All code blocks of the section with this heading. A test that leaves one out fails here.
+#[track_caller]
+pub fn recipe<const N: usize>(heading: &str) -> [&'static str; N] {
+    let section = PAGE.split("\n## ").find(|section| section.lines().next() == Some(heading));
+    let fenced = section.expect("the recipe exists").split("```").skip(1).step_by(2);
+    let blocks: Vec<_> = fenced.filter_map(|block| Some(block.split_once('\n')?.1)).collect();
+    let count = blocks.len();
+    let Ok(blocks) = blocks.try_into() else {
+        panic!("the recipe `{heading}` has {count} code blocks, and its test runs {N}");
+    };
+    blocks
+}
