@@ -11,6 +11,14 @@ use nix::sys::signal::{SigSet, Signal};
 use crate::args::Global;
 use crate::failure::Failure;
 
+pub fn warn_of_old_config(has_changed: bool) {
+    if has_changed {
+        log::warn!(
+            "the config has changed since the daemon read it, and the daemon still follows the old one; run `automountctl reload`"
+        );
+    }
+}
+
 pub struct Context {
     pub options: Global,
 }
@@ -99,6 +107,7 @@ impl Context {
             std::thread::spawn(move || signals.wait().map(|_| handle.stop()));
         } else {
             let _ = signals.thread_unblock();
+            warn_of_old_config(automount_core::Handle::is_config_outdated(self.state_dir()));
         }
         let outcome = act(&session);
         Ok(session.finish().and(outcome)?)

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
-use crate::args::Global;
+use crate::args::{Command, Global};
 use crate::show::style;
 
 struct Logger {
@@ -39,16 +39,16 @@ impl Log for Logger {
     fn flush(&self) {}
 }
 
-pub fn init(global: &Global) {
+pub fn init(global: &Global, command: &Command) {
+    // `run` prints the output itself, with or without a daemon.
+    let shows_step_output = !global.quiet && !matches!(command, Command::Run { .. });
     let level = match global.verbose {
         _ if global.quiet => LevelFilter::Error,
         0 => LevelFilter::Warn,
         1 => LevelFilter::Info,
         _ => LevelFilter::Debug,
     };
-    if log::set_logger(Box::leak(Box::new(Logger { level, shows_step_output: !global.quiet })))
-        .is_ok()
-    {
+    if log::set_logger(Box::leak(Box::new(Logger { level, shows_step_output }))).is_ok() {
         log::set_max_level(level.max(LevelFilter::Info));
     }
 }

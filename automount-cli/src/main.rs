@@ -28,6 +28,6 @@ fn main() -> ExitCode {
     }
     let Cli { command, global } = Cli::parse();
     let json = global.json;
-    logging::init(&global);
+    logging::init(&global, &command);
     commands::run(command, Context::new(global)).unwrap_or_else(|failure| failure.report(json))
 }

@@ -61,7 +61,9 @@ pub use lifecycle::Awaited;
 pub use mounter::UdisksMounter;
 pub use mounter::{DryRun, MockMounter, Mounted, Mounter, SystemMounter, UnmountRequest};
 pub use plan::{Job, MountRequest, Notification};
-pub use report::{Event, EventKind, Status, StepResult, StepStatus, VolumeState, VolumeStatus};
+pub use report::{
+    Drive, Event, EventKind, Status, StepResult, StepStatus, VolumeState, VolumeStatus,
+};
 pub use rules::{Decision, Hook, Mount, Rule, RuleSet, Settings, SourceKind, Step, Urgency, When};
 pub use runner::{MockRunner, ProcessRunner, Runner};
 pub use source::{DeviceSource, Feed, MockSource, Stale, SystemSource, Wake};

@@ -6,17 +6,18 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Duration;
 
-use automount_core::{ErrorKind, Event};
+use automount_core::{ErrorKind, Event, Session};
 use serde_json::json;
 
 use super::{Outcome, act, conclude};
+use crate::args::Global;
 use crate::context::Context;
 use crate::failure::{ACTION_FAILED, Failure};
 use crate::show;
 
-/// Prints events as they come, or keeps them for the JSON.
+/// Prints events and output as they come, or keeps them for the JSON.
 struct Transcript<'a> {
-    context: &'a Context,
+    options: &'a Global,
     events: Vec<Event>,
     output: Vec<String>,
     has_printed: bool,
@@ -24,45 +25,81 @@ struct Transcript<'a> {
 
 impl<'a> Transcript<'a> {
     fn new(context: &'a Context) -> Self {
-        Self { context, events: Vec::new(), output: Vec::new(), has_printed: false }
+        Self {
+            options: &context.options,
+            events: Vec::new(),
+            output: Vec::new(),
+            has_printed: false,
+        }
     }
 
     fn on_event(&mut self, event: &Event) {
-        let options = &self.context.options;
-        if options.json {
-            self.events.push(event.clone());
-        } else if event.level() <= if options.quiet { log::Level::Error } else { log::Level::Info }
-        {
+        let level = if self.options.quiet { log::Level::Error } else { log::Level::Info };
+        if !self.options.json && event.level() <= level {
             // The steps go on even if nobody reads this.
             let _ = show::event(event);
             self.has_printed = true;
         }
+        // A long import tells of its progress many thousand times.
+        if event.level() != log::Level::Debug {
+            self.events.push(event.clone());
+        }
     }
 
     fn on_output(&mut self, line: &str) {
-        if self.context.options.json {
+        if self.options.json {
             self.output.push(line.to_owned());
-        } else if !self.context.options.quiet {
+        } else if !self.options.quiet {
             let _ = show::text(&format!("  | {line}\n"));
+        }
+    }
+
+    /// For when the output was not shown as it came.
+    fn recall_failed_steps(&mut self, session: &Session) {
+        let Ok(status) = session.status() else { return };
+        for event in &self.events {
+            let lines = status.output_of(event);
+            if self.options.json {
+                self.output.extend_from_slice(lines);
+            } else if !lines.is_empty() {
+                let lines: String = lines.iter().map(|line| format!("\n  | {line}")).collect();
+                let _ = writeln!(std::io::stderr(), "{event}. Its last output:{lines}");
+            }
+        }
+    }
+
+    /// A failure's JSON has the events too, if it came to any.
+    fn fail(self, failure: Failure) -> Outcome {
+        let Self { options, events, output, .. } = self;
+        match failure {
+            Failure::Action(error) if options.json && !events.is_empty() => {
+                show::json(
+                    &json!({ "ok": false, "error": error, "events": events, "output": output }),
+                )?;
+                Ok(ACTION_FAILED.into())
+            }
+            failure => Err(failure),
         }
     }
 }
 
 pub fn apply(context: &Context, devices: &[PathBuf], again: bool) -> Outcome {
     let mut transcript = Transcript::new(context);
-    let outcome = context
-        .in_session(|session| session.apply(devices, again, |event| transcript.on_event(event)));
-    let Transcript { events, has_printed, .. } = transcript;
-    match outcome {
-        Err(Failure::Action(error)) if context.options.json && !events.is_empty() => {
-            show::json(&json!({ "ok": false, "error": error, "events": events }))?;
-            Ok(ACTION_FAILED.into())
+    let outcome = context.in_session(|session| {
+        let outcome = session.apply(devices, again, |event| transcript.on_event(event));
+        // An automounter of our own logs the output here.
+        let was_shown = session.is_own() && !context.options.quiet && !context.options.json;
+        if outcome.is_err() && !was_shown {
+            transcript.recall_failed_steps(session);
         }
-        Err(failure) => Err(failure),
+        outcome
+    });
+    match outcome {
+        Err(failure) => transcript.fail(failure),
         Ok(()) => conclude(
             context,
-            &json!({ "ok": true, "events": events }),
-            if has_printed { "" } else { "Nothing to do.\n" },
+            &json!({ "ok": true, "events": transcript.events }),
+            if transcript.has_printed { "" } else { "Nothing to do.\n" },
         ),
     }
 }
@@ -70,26 +107,25 @@ pub fn apply(context: &Context, devices: &[PathBuf], again: bool) -> Outcome {
 pub fn run(context: &Context, rule: &str, if_present: bool) -> Outcome {
     let transcript = RefCell::new(Transcript::new(context));
     let outcome = context.in_session(|session| {
-        session.run(
+        let outcome = session.run(
             rule,
             |event| transcript.borrow_mut().on_event(event),
             |line| transcript.borrow_mut().on_output(line),
-        )
+        );
+        if outcome.is_err() && context.options.quiet && !context.options.json {
+            transcript.borrow_mut().recall_failed_steps(session);
+        }
+        outcome
     });
-    let Transcript { events, output, .. } = transcript.into_inner();
+    let transcript = transcript.into_inner();
     let (volumes, text) = match outcome {
         Ok(volumes) => (volumes, String::new()),
         Err(Failure::Action(error)) if if_present && error.kind() == ErrorKind::Incomplete => {
             (Vec::new(), format!("Nothing to do: {}.\n", error.cause()))
         }
-        Err(Failure::Action(error)) if context.options.json && !events.is_empty() => {
-            show::json(
-                &json!({ "ok": false, "error": error, "events": events, "output": output }),
-            )?;
-            return Ok(ACTION_FAILED.into());
-        }
-        Err(failure) => return Err(failure),
+        Err(failure) => return transcript.fail(failure),
     };
+    let Transcript { events, output, .. } = transcript;
     let json = json!({ "ok": true, "volumes": volumes, "events": events, "output": output });
     conclude(context, &json, &text)
 }

@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use automount_core::{Class, Device, RuleSet, Settings, Severity};
+use automount_core::{Class, Device, Handle, RuleSet, Settings, Severity};
 use serde_json::json;
 
 use super::Outcome;
-use crate::context::Context;
+use crate::context::{Context, warn_of_old_config};
 use crate::failure::ACTION_FAILED;
 use crate::show;
 
@@ -40,6 +40,9 @@ pub fn info(context: &Context, device: &Path) -> Outcome {
 
 pub fn explain(context: &Context, only: Option<&Path>) -> Outcome {
     let config = context.config()?;
+    if context.options.from.is_none() {
+        warn_of_old_config(Handle::is_config_outdated(context.state_dir()));
+    }
     let inspector = context.inspector(&config.settings())?;
     let only = only.map(|name| inspector.find(name)).transpose()?;
     let is_shown = |device: &Device| match &only {

@@ -5,19 +5,21 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use automount_core::{Awaited, Config, Error, ErrorKind, Handle, Status};
+use automount_core::{Awaited, Config, Error, ErrorKind, Handle, History, Status};
 use serde_json::json;
 
 use super::{Outcome, conclude};
-use crate::context::Context;
+use crate::context::{Context, warn_of_old_config};
 use crate::show;
 
 pub fn status(context: &Context) -> Outcome {
     let status = Status::read(context.state_dir())?;
+    warn_of_old_config(status.config_changed);
     if context.options.json {
         show::json(&status)
     } else {
-        show::text(&show::status::all(&status))
+        let history = History::read(context.data_dir()).inspect_err(|error| log::warn!("{error}"));
+        show::text(&show::status::all(&status, &history.unwrap_or_default()))
     }?;
     Ok(ExitCode::SUCCESS)
 }

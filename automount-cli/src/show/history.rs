@@ -11,12 +11,12 @@ use super::table;
 
 const USUALLY_SHOWN: usize = 20;
 
-fn local(time: SystemTime) -> String {
+pub(super) fn local(time: SystemTime) -> String {
     let civil = Timestamp::try_from(time).map(|moment| TimeZone::system().to_datetime(moment));
     civil.map(|civil| civil.strftime("%Y-%m-%d %H:%M").to_string()).unwrap_or_default()
 }
 
-fn end(run: &RunRecord) -> String {
+pub(super) fn end(run: &RunRecord) -> String {
     let end = run.finished.unwrap_or(run.started);
     let age = |age| format!("{} ago", indicatif::HumanDuration(age));
     format!("{} ({})", local(end), end.elapsed().map_or_else(|_| "in the future".into(), age))

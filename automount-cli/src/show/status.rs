@@ -2,43 +2,65 @@
 
 use std::time::{Duration, SystemTime};
 
-use automount_core::{Finding, Severity, Status, StepResult, VolumeState, VolumeStatus, printable};
+use automount_core::{
+    Drive, Finding, History, Severity, Status, StepResult, VolumeState, VolumeStatus, printable,
+};
+use indicatif::HumanDuration;
 
+use super::history::{end, local};
 use super::style::{self, paint};
 
 fn mount_points(volume: &VolumeStatus) -> String {
     volume.mount_points.iter().map(|path| super::path(path)).collect::<Vec<_>>().join(", ")
 }
 
-fn volume(volume: &VolumeStatus) -> String {
+fn headline(volume: &VolumeStatus, is_layer: bool) -> String {
     let state_style = match volume.state {
         _ if volume.error.is_some() => style::BAD,
         VolumeState::Mounted | VolumeState::Ejected => style::GOOD,
         VolumeState::Working | VolumeState::Waiting => style::WARN,
         _ => style::PLAIN,
     };
-    let name = volume
-        .label
-        .as_ref()
-        .or(volume.uuid.as_ref())
-        .map(|name| format!(" \"{name}\""))
-        .unwrap_or_default();
-    let age = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .map_or(0, |now| now.as_secs().saturating_sub(volume.inserted_at));
-    let age = indicatif::HumanDuration(Duration::from_secs(age));
-    let at = if volume.mount_points.is_empty() {
-        String::new()
-    } else {
-        format!(" at {}", mount_points(volume))
+    let state = match volume.state {
+        // It goes whenever its drive is locked.
+        VolumeState::Removed if is_layer => "closed".to_owned(),
+        state => state.to_string(),
     };
-    let mut out = format!(
-        "{}{name}: {}{at}\n",
+    let name = volume.label.as_ref().or(volume.uuid.as_ref()).map(|name| format!(" \"{name}\""));
+    let at = match (volume.mount_points.is_empty(), volume.read_only) {
+        (true, _) => String::new(),
+        (false, false) => format!(" at {}", mount_points(volume)),
+        (false, true) => format!(" at {}, read-only", mount_points(volume)),
+    };
+    format!(
+        "{}{}: {}{at}\n",
         paint(style::STRONG, super::path(&volume.device)),
-        paint(state_style, volume.state)
-    );
-    out +=
-        &paint(style::FAINT, format!("  rule {}, inserted {age} ago\n", printable(&volume.rule)));
+        name.unwrap_or_default(),
+        paint(state_style, state)
+    )
+}
+
+fn moment(unix_seconds: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH
+        .checked_add(Duration::from_secs(unix_seconds))
+        .unwrap_or(SystemTime::UNIX_EPOCH)
+}
+
+/// Cards from one camera share a label, so the UUID and the serial number are here too.
+fn particulars(volume: &VolumeStatus, is_layer: bool) -> String {
+    let age = HumanDuration(moment(volume.inserted_at).elapsed().unwrap_or_default());
+    let parts = [
+        Some(format!("rule {}", printable(&volume.rule))),
+        Some(format!("{} {age} ago", if is_layer { "opened" } else { "inserted" })),
+        volume.label.as_ref().and(volume.uuid.as_ref()).map(|uuid| format!("UUID {uuid}")),
+        volume.serial.as_ref().filter(|_| !is_layer).map(|serial| format!("serial {serial}")),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+fn volume(volume: &VolumeStatus, is_layer: bool, history: &History) -> String {
+    let mut out = headline(volume, is_layer);
+    out += &format!("  {}\n", paint(style::FAINT, particulars(volume, is_layer)));
     out.extend(volume.note.iter().map(|note| format!("  {note}\n")));
     for step in &volume.steps {
         let result_style = match step.result {
@@ -52,10 +74,34 @@ fn volume(volume: &VolumeStatus) -> String {
     out.extend(
         volume.error.iter().map(|error| format!("  {} {error}\n", paint(style::BAD, "error:"))),
     );
+    if let Some(run) = history.last_success_on(volume) {
+        let summary = run.summary.as_ref().map(|summary| format!(": {}", printable(summary)));
+        out += &format!("  last success: {}{}\n", end(run), summary.unwrap_or_default());
+    }
+    if let Some(due) = volume.next_run.map(moment) {
+        let left = HumanDuration(due.duration_since(SystemTime::now()).unwrap_or_default());
+        out += &format!("  next run: {} (in {left})\n", local(due));
+    }
     out
 }
 
-pub fn all(status: &Status) -> String {
+/// A disk gets a line of its own only if it has several partitions to show.
+fn drive(drive: &Drive<'_>, history: &History) -> String {
+    let has_heading = drive.volumes().iter().filter(|(depth, _)| *depth == 0).count() > 1;
+    let mut out = String::new();
+    if has_heading {
+        out += &(paint(style::STRONG, super::path(drive.disk())) + "\n");
+    }
+    for (depth, status) in drive.volumes() {
+        let indent = "  ".repeat(depth + usize::from(has_heading));
+        out.extend(
+            volume(status, *depth > 0, history).lines().map(|line| format!("{indent}{line}\n")),
+        );
+    }
+    out
+}
+
+pub fn all(status: &Status, history: &History) -> String {
     let headline = match (status.daemon, status.inhibited) {
         (_, true) => "Automounting is held off by `automountctl inhibit`.\n",
         (true, _) => "The daemon is running.\n",
@@ -64,7 +110,7 @@ pub fn all(status: &Status) -> String {
     let none = status.volumes.is_empty().then(|| "No rule has taken a volume.\n".to_owned());
     [headline.to_owned()]
         .into_iter()
-        .chain(status.volumes.iter().map(volume))
+        .chain(status.drives().iter().map(|one| drive(one, history)))
         .chain(none)
         .collect::<Vec<_>>()
         .join("\n")

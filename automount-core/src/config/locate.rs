@@ -89,7 +89,18 @@ pub(super) fn legacy_file(format: Format) -> Option<PathBuf> {
     legacy_places(format).into_iter().find(|path| path.symlink_metadata().is_ok())
 }
 
-pub(super) fn not_found(format: Format) -> ConfigError {
+/// The files in the usual places of a format, and the format of one that is blank. Ours falls back on the older tools'.
+pub(super) fn search(format: Format) -> Result<(Vec<PathBuf>, Format), ConfigError> {
+    let legacy = |format| Some((vec![legacy_file(format)?], format));
+    if format != Format::Native {
+        return legacy(format).ok_or_else(|| not_found(format));
+    }
+    let native = native_files()?;
+    let older = native.is_empty().then(|| Format::LEGACY.into_iter().find_map(legacy));
+    Ok(older.flatten().unwrap_or((native, format)))
+}
+
+fn not_found(format: Format) -> ConfigError {
     let places = legacy_places(format);
     let list: Vec<String> = places.iter().map(shown).collect();
     let error = Error::invalid(format!(

@@ -8,6 +8,7 @@ mod lint;
 mod locate;
 mod native;
 mod nesting;
+mod stamp;
 mod timing;
 
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ use std::path::{Path, PathBuf};
 pub use diagnostic::ConfigError;
 use diagnostic::{Fault, Source};
 pub use drop_in::DropIn;
+use stamp::Stamp;
 
 use crate::device::Device;
 use crate::error::Error;
@@ -99,6 +101,9 @@ pub struct Config {
 struct About {
     format: Format,
     files: Vec<PathBuf>,
+    stamps: Vec<Stamp>,
+    /// Whose usual places were searched, unless the file was named.
+    searched: Option<Format>,
     warnings: Vec<String>,
     log_file: Option<PathBuf>,
     wants_debug_log: bool,
@@ -121,9 +126,11 @@ impl Draft {
         is_default_place: bool,
         if_blank: Format,
     ) -> Result<(), ConfigError> {
+        let before = path.metadata();
         let bytes = locate::read_trusted(path, is_default_place)
             .map_err(|error| ConfigError::in_file(path, error))?;
         self.about.files.push(path.to_owned());
+        self.about.stamps.extend(before.ok().and_then(|meta| Stamp::new(path, &meta, &bytes)));
         self.add(&bytes, &shown(path), if_blank)
     }
 
@@ -186,27 +193,17 @@ impl Config {
     /// Reads `config.toml` and `conf.d/*.toml` from their usual place, else an older tool's file from its own, else
     /// gives the empty config. For root they must be writable by root alone.
     pub fn discover() -> Result<Self, ConfigError> {
-        let mut draft = Draft::default();
-        for path in locate::native_files()? {
-            draft.add_file(&path, true, Format::Native)?;
-        }
-        match Format::LEGACY.into_iter().find(|format| locate::legacy_file(*format).is_some()) {
-            Some(format) if draft.about.files.is_empty() => Self::discover_as(format),
-            _ => Ok(draft.finish()),
-        }
+        Self::discover_as(Format::Native)
     }
 
     /// Looks only where the tool of that format did. For an older tool, finding no file is an error.
     pub fn discover_as(format: Format) -> Result<Self, ConfigError> {
-        if format == Format::Native {
-            return Self::discover();
-        }
         let mut draft = Draft::default();
-        draft.add_file(
-            &locate::legacy_file(format).ok_or_else(|| locate::not_found(format))?,
-            true,
-            format,
-        )?;
+        let (paths, if_blank) = locate::search(format)?;
+        for path in paths {
+            draft.add_file(&path, true, if_blank)?;
+        }
+        draft.about.searched = Some(format);
         Ok(draft.finish())
     }
 
@@ -252,6 +249,12 @@ impl RuleSet for Config {
 
     fn rule_names(&self) -> Option<Vec<String>> {
         self.list.rule_names()
+    }
+
+    fn is_outdated(&self) -> bool {
+        let About { files, stamps, searched, .. } = &self.about;
+        let finds_the_same = |format| locate::search(format).is_ok_and(|found| found.0 == *files);
+        !searched.is_none_or(finds_the_same) || stamps.iter().any(Stamp::is_outdated)
     }
 
     fn settings(&self) -> Settings {

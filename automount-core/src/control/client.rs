@@ -81,11 +81,23 @@ fn not_running(cause: impl fmt::Display) -> Error {
     Error::new(ErrorKind::NotRunning, cause).with_cure("start automountd")
 }
 
+/// With `None`, tries this user's own directory and then the system's.
+fn in_state_dir<T>(state_dir: Option<&Path>, ask: impl Fn(&Path) -> Result<T>) -> Result<T> {
+    match state_dir {
+        Some(directory) => ask(directory),
+        None => ask(&default_state_dir()).or_else(|_| ask(Path::new("/run/automount"))),
+    }
+}
+
 /// One request's connection.
 #[derive(Debug)]
 pub(crate) struct Exchange(BufReader<UnixStream>);
 
 impl Exchange {
+    fn set_timeout(&self, timeout: Option<Duration>) -> Result<()> {
+        self.0.get_ref().set_read_timeout(timeout).cannot(|| "set a time-out")
+    }
+
     fn next(&mut self) -> Result<Response> {
         let mut line = Vec::new();
         match self.0.read_until(b'\n', &mut line) {
@@ -138,12 +150,7 @@ impl Handle {
             let (exchange, is_daemon) = handle.hello()?;
             Ok((handle, exchange, is_daemon))
         };
-        match state_dir {
-            Some(directory) => greet(directory),
-            None => {
-                greet(&default_state_dir()).or_else(|_: Error| greet(Path::new("/run/automount")))
-            }
-        }
+        in_state_dir(state_dir, greet)
     }
 
     fn hello(&self) -> Result<(Exchange, bool)> {
@@ -196,6 +203,18 @@ impl Handle {
             config_changed: reply.config_changed,
             volumes: reply.volumes,
         })
+    }
+
+    /// Whether a daemon runs on `state_dir` whose config has been edited since it was read, so that it still follows the
+    /// old rules. A daemon that does not answer within two seconds counts as none.
+    pub fn is_config_outdated(state_dir: Option<&Path>) -> bool {
+        let ask = |directory: &Path| {
+            let mut exchange =
+                Self(Peer::Socket(socket_path(directory))).send(&Request::Hello {})?;
+            exchange.set_timeout(Some(Duration::from_secs(2)))?;
+            exchange.reply(&mut |_| {})
+        };
+        in_state_dir(state_dir, ask).is_ok_and(|reply| reply.config_changed)
     }
 
     /// Every event from now on. For an automounter of your own it does not block, so call it before that runs.
@@ -357,11 +376,7 @@ impl Handle {
             self.status()?;
         }
         let mut exchange = self.send(&Request::Wait { device: self.name(&device), until })?;
-        exchange
-            .0
-            .get_ref()
-            .set_read_timeout(timeout.map(|timeout| timeout.max(Duration::from_millis(100))))
-            .cannot(|| "set a time-out")?;
+        exchange.set_timeout(timeout.map(|timeout| timeout.max(Duration::from_millis(100))))?;
         exchange.reply(&mut |_| {}).map(|reply| reply.volumes).map_err(|error| match error.kind() {
             ErrorKind::TimedOut => Error::new(
                 ErrorKind::TimedOut,

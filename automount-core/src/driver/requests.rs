@@ -83,6 +83,7 @@ impl EventLoop {
                 let mailbox = Arc::clone(&self.inbox.0);
                 self.state.workers.run(move || mailbox.post(Message::Rules(Some(id), loader())))?;
             }
+            (Request::Hello {}, _) => self.server.answer(id, Ok(self.reply_with_config()), true),
             _ => {
                 if matches!(request, Request::Monitor {}) {
                     self.server.subscribe(id);
@@ -94,11 +95,13 @@ impl EventLoop {
     }
 
     fn plain_reply(&self) -> Reply {
-        Reply {
-            daemon: self.is_daemon,
-            config_changed: self.machine.rules().is_outdated(),
-            ..Reply::default()
-        }
+        Reply { daemon: self.is_daemon, ..Reply::default() }
+    }
+
+    /// This looks at the config's files, so only `hello` and `status` get it.
+    fn reply_with_config(&self) -> Reply {
+        let config_changed = self.is_daemon && self.machine.rules().is_outdated();
+        Reply { config_changed, ..self.plain_reply() }
     }
 
     pub(super) fn reply(&mut self, id: RequestId, outcome: Result<Vec<VolumeStatus>>) {
@@ -155,7 +158,7 @@ impl EventLoop {
                     Ok(Reply {
                         inhibited: status.inhibited,
                         volumes: status.volumes,
-                        ..self.plain_reply()
+                        ..self.reply_with_config()
                     }),
                     false,
                 );

@@ -18,6 +18,7 @@ pub use self::record::{RunRecord, RunResult, Trigger};
 pub(crate) use self::write::append;
 use crate::error::{ErrorKind, Result};
 use crate::host::accounts;
+use crate::report::VolumeStatus;
 
 const RUNS: &str = "history.jsonl";
 const OUTPUT: &str = "history-output.jsonl";
@@ -106,6 +107,13 @@ impl History {
     /// For each rule, the last run that succeeded on each volume, newest first.
     pub fn last_successes(&self) -> Vec<&RunRecord> {
         last_successes(&self.runs).collect()
+    }
+
+    /// The last run of the volume's rule that succeeded on it.
+    pub fn last_success_on(&self, volume: &VolumeStatus) -> Option<&RunRecord> {
+        let name = volume.uuid.as_deref().or(volume.label.as_deref());
+        let wanted = (volume.rule.as_str(), name, volume.serial.as_deref());
+        last_successes(&self.runs).find(|run| run.rule_and_volume() == wanted)
     }
 
     /// Whether a run has ended in success no longer ago than this.
