@@ -131,7 +131,8 @@ impl Waiter {
         }
         let mut failures =
             failures.iter().skip(self.first_failure).filter(|(name, _)| is_meant(name));
-        let volumes = names.into_iter().flatten().filter(|_| matches!(self.until, Until::Ran(_)));
+        let is_run = matches!(self.until, Until::Ran(_));
+        let volumes = names.into_iter().flatten().filter(|_| is_run);
         let not_run = volumes.filter_map(|name| view.volumes.named(name)).find_map(|volume| {
             Some(Error::failed(format!(
                 "the rule has not run on {}: {}",
@@ -140,6 +141,13 @@ impl Waiter {
             )))
         });
         Some(match (failures.next(), failures.count()) {
+            (None, _) if is_run && view.is_stopping => {
+                Err(Error::new(ErrorKind::Cancelled, "the run was interrupted"))
+            }
+            // From `run`, this kind means that no volume is plugged in.
+            (Some((_, error)), 0) if is_run && error.kind() == ErrorKind::Incomplete => {
+                Err(Error::failed(error))
+            }
             (None, _) if not_run.is_some() => Err(not_run?),
             (None, _) => Ok(names
                 .map(|names| status::of_devices(names, &self.caller, view))
