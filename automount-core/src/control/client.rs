@@ -287,7 +287,7 @@ impl Handle {
             };
             // The error begins with the node of the volume that is locked.
             let is_locked = |device: &PathBuf| {
-                error.cause().starts_with(&format!("{} ", shown(device)))
+                error.cause().starts_with(&format!("{} needs a key", shown(device)))
                     && !unlocked.contains(device)
             };
             let mut devices = self.status()?.volumes.into_iter().map(|volume| volume.device);
