@@ -11,6 +11,7 @@ mod hands_off;
 mod import;
 mod import_cuts;
 mod import_step;
+mod jobs;
 mod journals;
 mod media;
 mod socket;
