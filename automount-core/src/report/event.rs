@@ -128,6 +128,14 @@ impl Event {
 impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", shown(&self.device))?;
+        // Every disk that is unlocked in turn becomes the same node, so a result needs more.
+        let is_mapping = self.device.to_string_lossy().starts_with("/dev/dm-");
+        if let Some(name) = self.label.as_ref().or(self.uuid.as_ref())
+            && is_mapping
+            && matches!(self.kind, EventKind::StepFinished | EventKind::Failed)
+        {
+            write!(f, " \"{name}\"")?;
+        }
         self.rule.iter().try_for_each(|rule| write!(f, " [{rule}]"))?;
         let tense =
             |done: &'static str, planned: &'static str| if self.dry_run { planned } else { done };
