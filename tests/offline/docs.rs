@@ -97,7 +97,7 @@ fn every_recipe_does_what_it_says() {
                 ],
             ),
             "An LED or a buzzer" => (&card, &["led ACT blink", "led ACT on", "led ACT pulse"]),
-            "A ping to a monitoring service" => (&card, &["/ping/backup\n", "/ping/backup/fail"]),
+            "A ping to a monitoring service" => (&card, &["/ping/backup ", "/ping/backup/fail"]),
             "Virus scan before sharing" => (
                 &card,
                 &[
