@@ -9,8 +9,8 @@ use blake3::Hash;
 use rustix::fs::Advice;
 
 use super::dir::identity;
+use super::listing::Entry;
 use super::read::{self, Buffer, advise};
-use super::scan::Entry;
 use super::tally::Tally;
 
 /// The start and the end, where cameras put counters, thumbnails and indexes.

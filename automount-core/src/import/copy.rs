@@ -10,9 +10,9 @@ use rustix::fs::Advice;
 
 use super::dir::LastFolder;
 use super::read::{self, Buffer, advise};
-use super::run::Work;
 use super::source::{changed, check_unchanged};
 use super::staging::part_name;
+use super::work::Work;
 
 /// The kernel is asked for the next files while this one is copied.
 const AHEAD: Amount = Amount { files: 64, bytes: 8 << 20 };

@@ -11,7 +11,7 @@ use super::filesystem::Filesystem;
 use super::names::Case;
 use super::source::{Source, check_mounted};
 use super::tally::Tally;
-use super::{Target, checksums, staging};
+use super::{Target, checksums, names};
 use crate::error::{Context, Error, ErrorKind, Result, from_os};
 use crate::text::shown;
 
@@ -101,7 +101,7 @@ impl Destination {
         path: &Path,
         step: impl Fn(&Dir, &OsStr) -> io::Result<Dir>,
     ) -> io::Result<Dir> {
-        if path.iter().next().is_some_and(|first| first.eq_ignore_ascii_case(staging::NAME)) {
+        if path.iter().next().is_some_and(|first| first.eq_ignore_ascii_case(names::STAGING)) {
             return Err(io::Error::other("the import needs that folder for itself"));
         }
         self.base.descend(&self.subfolder.join(path), |parent, name| {

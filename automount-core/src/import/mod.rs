@@ -10,6 +10,7 @@ mod destination;
 mod dir;
 mod filesystem;
 pub(crate) mod helper;
+mod listing;
 mod medium;
 mod names;
 mod parallel;
@@ -24,6 +25,7 @@ mod source;
 mod space;
 mod staging;
 mod tally;
+mod work;
 
 use std::path::Path;
 

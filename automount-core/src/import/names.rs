@@ -7,6 +7,8 @@ use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
+/// The folder at a destination in which copies wait for their names.
+pub(super) const STAGING: &str = ".automount-import";
 pub(super) const OWN_NAME: u32 = 1;
 
 /// What becomes of one file at one destination.

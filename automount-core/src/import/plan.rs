@@ -10,12 +10,12 @@ use rustix::io::Errno;
 use super::compare::{Original, Proof, Unreadable};
 use super::destination::Destination;
 use super::dir::{Dir, LastFolder, if_exists};
+use super::listing::{Entry, Listing};
 use super::names::{self, Case, Holder, Member, Names, OWN_NAME, Place};
 use super::read::Buffer;
-use super::scan::{Entry, Listing};
 use super::source::Source;
 use super::tally::Tally;
-use super::{checksums, parallel, staging};
+use super::{checksums, parallel};
 use crate::error::Result;
 
 /// Samples are small reads, of which a drive does many at once. Whole files would only make it seek.
@@ -179,7 +179,7 @@ impl Planner<'_> {
             let meta = if_exists(dir.metadata(&name)).map_err(Unreadable::Copy)?;
             let Some(meta) = meta else { continue };
             let is_ours = is_at_root
-                && [checksums::NAME, staging::NAME]
+                && [checksums::NAME, names::STAGING]
                     .iter()
                     .any(|own| name.eq_ignore_ascii_case(own));
             let is_same = !is_ours && meta.is_file() && meta.len() == entry.size && {

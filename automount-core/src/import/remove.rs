@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use super::dir::LastFolder;
-use super::run::Work;
-use super::scan::Entry;
+use super::listing::Entry;
 use super::source::check_unchanged;
+use super::work::Work;
 use crate::error::{Context, Result};
 use crate::text::shown;
 

@@ -5,25 +5,16 @@ use std::sync::mpsc;
 
 use super::compare::Proof;
 use super::destination::Destination;
+use super::listing::Listing;
 use super::names::{OWN_NAME, Place};
-use super::plan::{Plan, Planner};
-use super::scan::{Listing, scan};
+use super::plan::Planner;
+use super::scan::scan;
 use super::source::Source;
-use super::staging::{self, Staging};
 use super::tally::Tally;
-use super::{Import, ImportSummary, commit, copy, remove, space};
+use super::work::Work;
+use super::{Import, ImportSummary, commit, copy, remove, space, staging};
 use crate::error::{Context, Error, Result};
 use crate::text::shown;
-
-/// What the stages after the planning work from.
-pub(super) struct Work<'a> {
-    pub source: &'a Source,
-    pub listing: &'a Listing,
-    pub plan: &'a Plan,
-    /// One for each destination; none in a dry run.
-    pub stagings: &'a [Staging<'a>],
-    pub tally: &'a Tally<'a>,
-}
 
 /// An error means that nothing was copied. Later failures go to `tally`.
 pub(super) fn run(import: &Import, tally: &Tally<'_>) -> Result<ImportSummary> {

@@ -1,73 +1,24 @@
 //! Listing the source: the files to import, the folders that they go to, and how many others there are.
 
 use std::collections::HashMap;
-use std::ffi::OsStr;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use walkdir::{DirEntry, WalkDir};
 
 use super::dates::DateFolders;
 use super::destination::Destination;
 use super::dir::{Identity, identity};
+use super::listing::{Entry, Listing};
 use super::select::{Position, Selection};
 use super::source::Source;
 use super::tally::Tally;
-use super::{Import, names, staging};
+use super::{Import, names};
 use crate::error::{Error, Result};
 use crate::text::shown;
 
 /// A FUSE driver gives a folder a new inode at each turn of a loop, so there only the depth shows one.
 const DEEPEST: usize = 100;
-
-/// A file to import. There may be millions, so it is small.
-pub(super) struct Entry {
-    /// Its folder below the source, as an index into [`Listing::folders`].
-    pub folder: usize,
-    /// Its folder below a destination.
-    pub target: usize,
-    pub name: Box<OsStr>,
-    pub size: u64,
-    pub modified: SystemTime,
-}
-
-#[derive(Default)]
-pub(super) struct Listing {
-    pub folders: Vec<PathBuf>,
-    /// By target folder, with the files that belong together side by side.
-    pub files: Vec<Entry>,
-    /// The files that are not asked for.
-    pub left: u64,
-    /// The files and folders that could not be looked at.
-    pub unreadable: u64,
-}
-
-impl Entry {
-    pub(super) fn belongs_with(&self, other: &Self) -> bool {
-        (self.target, self.folder) == (other.target, other.folder)
-            && names::stem(&self.name).eq_ignore_ascii_case(names::stem(&other.name))
-    }
-}
-
-impl Listing {
-    pub(super) fn path(&self, entry: &Entry) -> PathBuf {
-        self.folders[entry.folder].join(&*entry.name)
-    }
-
-    /// The number and the size of the files whose index `counts`.
-    pub(super) fn amount(&self, counts: impl Fn(usize) -> bool) -> (u64, u64) {
-        let counted = self.files.iter().enumerate().filter(|(file, _)| counts(*file));
-        counted.fold((0, 0), |(files, bytes), (_, entry)| {
-            (files + 1, bytes.saturating_add(entry.size))
-        })
-    }
-
-    /// Where it goes, below a destination.
-    pub(super) fn target_path(&self, entry: &Entry, suffix: u32) -> PathBuf {
-        self.folders[entry.target].join(names::with_suffix(&entry.name, suffix))
-    }
-}
 
 struct Scan<'a> {
     source: &'a Source,
@@ -159,7 +110,7 @@ impl Scan<'_> {
         self.has_found_a_path |= position == Position::Within;
         if position == Position::Outside
             || self.selection.excludes(path)
-            || path.as_os_str().eq_ignore_ascii_case(staging::NAME)
+            || path.as_os_str().eq_ignore_ascii_case(names::STAGING)
         {
             self.left += count_files(item.path());
             return Ok(false);

@@ -8,8 +8,8 @@ use std::sync::OnceLock;
 use rustix::fs::{OFlags, StatVfsMountFlags};
 
 use super::dir::{Dir, Identity, LastFolder, identity};
+use super::listing::{Entry, Listing};
 use super::medium::Medium;
-use super::scan::{Entry, Listing};
 use super::tally::Tally;
 use crate::error::{Context, Error, Result, from_os};
 use crate::host::fstab::Tabs;

@@ -1,9 +1,9 @@
 //! Whether the copies will fit.
 
 use super::destination::Destination;
+use super::listing::Listing;
 use super::plan::Plan;
 use super::report::Size;
-use super::scan::Listing;
 use crate::error::{Error, Result};
 use crate::text::shown;
 

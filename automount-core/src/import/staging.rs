@@ -14,12 +14,12 @@ use rustix::fs::OFlags;
 use super::checksums::{self, Checksums};
 use super::destination::Destination;
 use super::dir::{Dir, if_exists, stays_below};
+use super::names::STAGING;
 use super::read::{self, Buffer};
 use super::tally::Tally;
 use crate::error::{Error, Result};
 use crate::text::{hex_escape, hex_unescape, shown};
 
-pub(super) const NAME: &str = ".automount-import";
 /// Lists the copies that are about to get their names, so that a cut cannot leave one without its checksum.
 const PENDING: &str = "pending";
 const PART: &str = ".part";
@@ -70,8 +70,8 @@ pub(super) fn hold<'a>(
         }
     }
     let stage = |(_, destination, root, checksums): (_, &'a Destination, Dir, _)| {
-        let failed = |error| destination.error("write to", NAME.as_ref(), &error);
-        let parts = root.make_child(NAME).map_err(failed)?;
+        let failed = |error| destination.error("write to", STAGING.as_ref(), &error);
+        let parts = root.make_child(STAGING).map_err(failed)?;
         let staging = Staging { destination, checksums, parts, root };
         staging.clear_up().map_err(failed)?;
         Ok(staging)
@@ -113,7 +113,7 @@ impl Staging<'_> {
     /// Whether `other` is this destination under another name, as through a share or a FUSE mount. Each file there would
     /// pass for its own copy, and no inode tells. A file that is made here and seen there does.
     pub(super) fn shows_in(&self, other: &Dir) -> bool {
-        let Ok(theirs) = other.child(NAME) else { return false };
+        let Ok(theirs) = other.child(STAGING) else { return false };
         let probe = format!("{}{PART}", RandomState::new().hash_one(()));
         self.parts.create(&probe).is_ok() && theirs.metadata(&probe).is_ok()
     }
@@ -153,6 +153,6 @@ impl Staging<'_> {
 impl Drop for Staging<'_> {
     /// What cannot be cleared up now is left to the next import.
     fn drop(&mut self) {
-        let _ = self.clear_up().and_then(|()| self.root.remove_dir(NAME));
+        let _ = self.clear_up().and_then(|()| self.root.remove_dir(STAGING));
     }
 }

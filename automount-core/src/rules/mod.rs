@@ -1,6 +1,7 @@
 //! From a device to a decision, with the reason. No I/O once a rule has been built.
 
 mod import;
+mod import_builder;
 mod impostor;
 mod index;
 mod list;
