@@ -327,7 +327,7 @@ impl Machine {
             match self.takedowns.get(id).map(|takedown| takedown.next(progress)).filter(may_go_on) {
                 None | Some(Progress::Wait) => continue,
                 Some(Progress::Pass) => self.on_task(id, Ok(())),
-                Some(Progress::Start(work)) => self.takedowns.start(id, work, &mut self.out),
+                Some(Progress::Start(work)) => self.takedowns.start(id, *work, &mut self.out),
                 Some(Progress::End(result)) => self.end_takedown(id, result),
             }
             has_moved = true;

@@ -141,7 +141,9 @@ impl Waiter {
             )))
         });
         Some(match (failures.next(), failures.count()) {
-            (None, _) if is_run && view.is_stopping => {
+            (None, _)
+                if view.is_stopping && (is_run || matches!(self.until, Until::Settled(_))) =>
+            {
                 Err(Error::new(ErrorKind::Cancelled, "the run was interrupted"))
             }
             // From `run`, this kind means that no volume is plugged in.

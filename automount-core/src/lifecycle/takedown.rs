@@ -74,7 +74,7 @@ pub(super) enum Progress {
     Wait,
     /// The member has done its task.
     Pass,
-    Start(Work),
+    Start(Box<Work>),
     End(Result<()>),
 }
 
@@ -95,7 +95,7 @@ pub(super) struct Takedown {
     disks: Vec<String>,
     tasks: VecDeque<Task>,
     activity: Activity,
-    /// Whether anything was mounted or open when it began.
+    /// Whether anything was mounted, open or due to run again when it began.
     finds_anything: bool,
 }
 
@@ -155,15 +155,14 @@ impl Takedown {
             Some(Ok(leaving)) if leaving < goal => Progress::Wait,
             _ => Progress::Pass,
         };
+        let start = |work: Work| Progress::Start(Box::new(work));
         match (refusal, self.task()) {
             (Some(error), _) => Progress::End(Err(error)),
             (_, Some(Task::Prepare(id))) => once(id, Leaving::Ready),
             (_, Some(Task::Lower(id))) => once(id, Leaving::Lowered),
-            (_, Some(Task::Flush)) => Progress::Start(Work::Flush),
-            (_, Some(Task::Eject(disk))) => {
-                Progress::Start(Work::Eject(Device::new(Arc::clone(disk))))
-            }
-            (_, Some(Task::Rescan)) => Progress::Start(Work::Rescan(Stale::default())),
+            (_, Some(Task::Flush)) => start(Work::Flush),
+            (_, Some(Task::Eject(disk))) => start(Work::Eject(Device::new(Arc::clone(disk)))),
+            (_, Some(Task::Rescan)) => start(Work::Rescan(Stale::default())),
             (_, None) => Progress::End(Ok(())),
         }
     }

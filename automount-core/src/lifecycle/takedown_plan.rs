@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::takedown::{By, Depth, Takedown, Task};
-use super::volume::{Layer, View, Volume, mounted_by_another};
+use super::volume::{Layer, Reason, View, Volume, mounted_by_another};
 use super::{TakedownId, permissions};
 use crate::device::Facts;
 use crate::error::{Error, ErrorKind, Result};
@@ -146,7 +146,9 @@ impl Plan {
         }
         tasks.extend(flush.filter(|_| !self.disks.is_empty() || matches!(self.by, By::Rule(_))));
         tasks.extend(self.disks.iter().cloned().map(Task::Eject).chain([Task::Rescan]));
-        let finds_anything = self.stack.iter().any(|facts| self.is_up(facts, view));
+        let is_due_again = |volume: &&Volume| matches!(volume.waiting(), Some(Reason::Timer(_)));
+        let finds_anything = self.stack.iter().any(|facts| self.is_up(facts, view))
+            || members.iter().any(is_due_again);
         Takedown::new(self.by.clone(), self.depth, tasks, finds_anything)
     }
 }

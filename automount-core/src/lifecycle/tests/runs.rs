@@ -1,8 +1,8 @@
 //! The end of a run and the next one: `unmount`, `on_success`, `every`, `browse` and the history.
 
 use super::rule;
-use super::world::World;
-use crate::lifecycle::Command;
+use super::world::{Ending, World};
+use crate::lifecycle::{Command, Input};
 use crate::{ErrorKind, RunResult};
 
 const BACKUP: &str = "name = 'backup'\nunlock.key_file = '/key'\nmount.path = '/media/backup'\non_success = 'on_success'\n";
@@ -128,4 +128,35 @@ fn no_step_runs_on_a_disk_that_is_browsed() {
         world.command(Command::Eject { device: "/dev/sdb".into(), force: false });
         assert!(verbs(&mut world).starts_with("unmount lock eject"));
     }
+}
+
+#[test]
+fn an_unmount_between_two_runs_ends_the_repeats() {
+    let mut world = backup("unmount = true\nevery = '1h'");
+    world.settle();
+    world.command(Command::Unmount { device: "/dev/sdb1".into(), force: false });
+    world.settle();
+    world.pass_time(7200);
+    assert_eq!(verbs(&mut world), "");
+}
+
+#[test]
+fn background_work_that_a_restart_has_lost_sight_of_is_no_success() {
+    let mut world = backup("eject = true");
+    world.run_until("second");
+    world.end(0, Ending::Leftover);
+    world.log.clear();
+    world.crash(false, |_| {});
+    assert_eq!(verbs(&mut world), "on_error");
+    assert_eq!(results(&world), [RunResult::Failed]);
+}
+
+#[test]
+fn an_apply_that_is_stopped_during_a_step_has_failed() {
+    let mut world = backup("");
+    world.command(Command::Apply { devices: Vec::new(), again: false });
+    world.run_until("first");
+    world.input(Input::Stop);
+    world.settle();
+    assert_eq!(world.replies[0].as_ref().unwrap_err().kind(), ErrorKind::Cancelled);
 }

@@ -196,7 +196,7 @@ impl World {
                 "a mapping is in the journal before it is made"
             ),
             Work::Unmount(request) if self.mounts.contains_key(&request.path) => {
-                assert!(!works_on(&request.path), "steps are dead before their volume is detached")
+                assert!(!works_on(&request.path), "2: detached under a step")
             }
             // A mount that would not go is no reason to keep the key in memory.
             Work::Lock { name, is_gone: true, .. } if !self.has_refused => {

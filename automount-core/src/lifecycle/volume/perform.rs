@@ -164,7 +164,9 @@ impl Volume {
         } else if stage == Stage::Report {
             self.enqueue(Hook::OnSuccess);
         } else if stage == Stage::Admit && self.admission < Admission::Admitted {
-            fx.out.emit(self.event(EventKind::Inserted));
+            if self.run.as_ref().is_none_or(|run| run.trigger() != Trigger::Timer) {
+                fx.out.emit(self.event(EventKind::Inserted));
+            }
             self.admission = Admission::Pending;
             self.enqueue(Hook::OnInsert);
         } else if stage == Stage::Open {

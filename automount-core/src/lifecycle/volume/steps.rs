@@ -66,6 +66,14 @@ impl Scope {
         self.signal.is_some()
     }
 
+    /// Whether an arriving step is known to have left these processes behind.
+    pub(super) fn is_left_at_work(&self) -> bool {
+        self.role == Role::Leftover
+            && self.step.0.is_arriving()
+            && self.name.number != EVERY_STEP
+            && !self.is_stopped()
+    }
+
     pub(super) fn work(&self) -> Option<WorkId> {
         self.work
     }

@@ -6,7 +6,7 @@ use super::goal::{Access, Admission, Down, Goal, Why};
 use super::mounts::Mounts;
 use super::pass::Pass;
 use super::run::{Health, Run, Stage, Trigger, Undo};
-use super::steps::{Role, Steps, step_name};
+use super::steps::{Role, Scope, Steps, step_name};
 use super::{Assignment, Effects, Layer, Presence, Reason, Volume};
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
@@ -160,6 +160,9 @@ impl Volume {
         }
         let awaits_verdict = self.awaits_verdict();
         let again = format!("`automountctl apply --again {}` runs the rule again", self.facts.node);
+        // It may have died of the pipe that its output went to, or with the service.
+        let unwatched =
+            self.steps.scopes().find(|scope| scope.is_left_at_work()).map(Scope::describe);
         for scope in self.steps.lose_results() {
             let (step @ (hook, index), role) = (scope.step(), scope.role());
             let name = step_name(step);
@@ -189,6 +192,12 @@ impl Volume {
                     fx,
                 );
             }
+        }
+        if let Some(what) = unwatched.filter(|_| awaits_verdict && self.error.is_none()) {
+            let cause = format!(
+                "{what} outlived the daemon, so it may not have finished and the run does not count as a success"
+            );
+            self.fail(Error::new(ErrorKind::Cancelled, cause).with_cure(&again), fx);
         }
         // Its caller has been told of a failure, and a key has been lost.
         let is_by_hand = self.run.as_ref().is_some_and(|run| run.trigger() == Trigger::ByHand);

@@ -44,11 +44,10 @@ impl Volume {
 
     fn hold_back(&self, run: &Run, view: &View<'_>) -> Option<Next> {
         let (trigger, is_rising) = (run.trigger(), run.stage() < Stage::Work);
-        if !is_rising
-            && !(run.stage() == Stage::Work
-                && run.health() != Health::Unusable
-                && self.rules_depth().is_some())
-        {
+        let is_to_leave = run.stage() == Stage::Work
+            && run.health() != Health::Unusable
+            && self.rules_depth().is_some();
+        if !is_rising && !is_to_leave {
             return None;
         }
         if trigger.is_whole_rule()
