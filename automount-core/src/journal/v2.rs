@@ -23,6 +23,9 @@ pub(crate) struct State {
     pub images: Vec<Image>,
     /// Other programs' mounts of media that have gone.
     pub dead_mounts: Vec<BytePath>,
+    /// The UUIDs of the volumes that went while they were being browsed.
+    #[serde(default)]
+    pub browsed: Vec<String>,
     /// The last few volumes that have gone, the oldest first.
     pub past: Vec<Past>,
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::outbox::Purpose;
 use super::requests::{Names, Until, Waiter};
 use super::takedown::{By, Depth};
-use super::volume::{Access, Trigger, Volume, has_key};
+use super::volume::{Access, Reason, Trigger, Volume, has_key};
 use super::{
     Action, Caller, Command, KeyFrom, Machine, RequestId, Work, only_root, permissions, targets,
 };
@@ -37,6 +37,7 @@ impl Machine {
             caller,
             first_failure,
             until: Until::Resolvable(command),
+            has_run: false,
         });
     }
 
@@ -58,6 +59,7 @@ impl Machine {
     /// Says whether a command was carried out.
     pub(super) fn advance_requests(&mut self) -> bool {
         self.requests.grow(|names| self.media.add_what_is_above(names));
+        self.requests.note_runs(&self.out.take_runs());
         for waiter in self.requests.waiters().to_vec() {
             match &waiter.until {
                 Until::Resolvable(command) if self.is_resolvable(command) => {
@@ -219,6 +221,15 @@ impl Machine {
             return Err(error.with_cure("plug one in, or use --if-present"));
         }
         devices.iter().try_for_each(|facts| self.check_may_repeat(facts))?;
+        let is_at_work = |facts: &&Arc<Facts>| {
+            self.view()
+                .volume_of(facts)
+                .is_some_and(|volume| volume.waiting() == Some(&Reason::Background))
+        };
+        if let Some(facts) = devices.iter().find(is_at_work) {
+            let cause = format!("{} is busy: {}", facts.node, Reason::Background);
+            return Err(Error::new(ErrorKind::Busy, cause).with_cure("wait for them"));
+        }
         for facts in &devices {
             self.media.include(Some(facts.kernel_name()));
             self.media.lift_hands_off(facts);

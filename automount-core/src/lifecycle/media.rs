@@ -33,6 +33,8 @@ pub(super) struct Media {
     images: Vec<Image>,
     /// Other programs' mounts of media that have gone. The next medium in the drive has the same device number.
     dead_mounts: BTreeSet<PathBuf>,
+    /// The UUIDs of the volumes that went while they were being browsed.
+    browsed: BTreeSet<String>,
     /// The devices that commands have named, if only those are to be taken.
     named: Option<HashSet<String>>,
     has_changed: bool,
@@ -77,6 +79,14 @@ impl Media {
             entry.is_of(gone.number, gone.node.as_ref()) && is_foreign(&entry.path)
         });
         self.dead_mounts.extend(dead.map(|entry| entry.path.clone()));
+    }
+
+    pub(super) fn keep_browsing(&mut self, gone: &Facts) {
+        self.browsed.extend(gone.property("ID_FS_UUID").map(str::to_owned));
+    }
+
+    pub(super) fn take_browsed(&mut self, facts: &Facts) -> bool {
+        facts.property("ID_FS_UUID").is_some_and(|uuid| self.browsed.remove(uuid))
     }
 
     pub(super) fn dead_mounts(&self) -> &BTreeSet<PathBuf> {
@@ -334,6 +344,7 @@ impl Media {
             hands_off: self.hands_off.iter().map(medium).collect(),
             images: self.images.iter().map(image).collect(),
             dead_mounts: self.dead_mounts.iter().map(Into::into).collect(),
+            browsed: self.browsed.iter().cloned().collect(),
             ..Stored::default()
         }
     }
@@ -344,6 +355,7 @@ impl Media {
             |medium: &v2::Medium| Medium { disk: medium.disk.clone(), sequence: medium.sequence };
         stored.hands_off.iter().for_each(|stored| self.abandon(medium(stored)));
         let table = &self.inventory.surroundings().mounts;
+        self.browsed.extend(stored.browsed.iter().cloned());
         let dead = stored.dead_mounts.iter().map(|path| path.0.clone());
         self.dead_mounts =
             dead.filter(|path| table.iter().any(|entry| entry.path == *path)).collect();

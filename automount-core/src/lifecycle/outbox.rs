@@ -43,6 +43,8 @@ pub(super) struct Outbox {
     timers: BTreeSet<(Duration, VolumeId)>,
     /// Failures that a request may yet ask about, with the kernel name of the device.
     failures: Vec<(String, Error)>,
+    /// The kernel names of the volumes whose runs have just got to their steps.
+    runs: Vec<String>,
 }
 
 impl Outbox {
@@ -153,6 +155,14 @@ impl Outbox {
 
     pub(super) fn note_failure(&mut self, name: &str, error: Error) {
         self.failures.push((name.to_owned(), error));
+    }
+
+    pub(super) fn note_run(&mut self, name: &str) {
+        self.runs.push(name.to_owned());
+    }
+
+    pub(super) fn take_runs(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.runs)
     }
 
     pub(super) fn failures(&self) -> &[(String, Error)] {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::media::survives;
 use super::outbox::Purpose;
 use super::preview::{is_relevant, preview};
-use super::volume::{Assignment, Reason, Volume, identity};
+use super::volume::{Access, Assignment, Reason, Volume, identity};
 use super::{Action, Machine, VolumeId, Work};
 use crate::device::{Class, Device, Facts, Medium, Surroundings};
 use crate::host::mountinfo::MountEntry;
@@ -186,6 +186,7 @@ impl Machine {
             .iter()
             .filter(|_| !facts.lower.is_empty())
             .find_map(|lower| lower.browsing());
+        let browsing = browsing.or(self.media.take_browsed(&facts).then_some(Access::ReadOnly));
         if browsing.is_none() && !assignment.rule().is_some_and(|rule| is_relevant(rule, &device)) {
             return if is_fresh {
                 self.say_why_not(&device)

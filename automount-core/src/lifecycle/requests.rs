@@ -38,6 +38,8 @@ pub(super) struct Waiter {
     /// Where its share of the machine's failures begins.
     pub first_failure: usize,
     pub until: Until,
+    /// A run that it waits for has got to its steps.
+    pub has_run: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -72,6 +74,12 @@ impl Requests {
 
     pub(super) fn remove(&mut self, request: RequestId) {
         self.waiters.retain(|waiter| waiter.request != request);
+    }
+
+    pub(super) fn note_runs(&mut self, runs: &[String]) {
+        for waiter in &mut self.waiters {
+            waiter.has_run |= matches!(&waiter.until, Until::Ran(names) if runs.iter().any(|name| names.contains(name)));
+        }
     }
 
     pub(super) fn forget_failures(&mut self) {
@@ -151,6 +159,10 @@ impl Waiter {
                 Err(Error::failed(error))
             }
             (None, _) if not_run.is_some() => Err(not_run?),
+            (None, _) if is_run && !self.has_run => {
+                Err(Error::failed("the rule has not got to its steps")
+                    .with_cure("`automountctl status` and the log say why"))
+            }
             (None, _) => Ok(names
                 .map(|names| status::of_devices(names, &self.caller, view))
                 .unwrap_or_default()),

@@ -160,3 +160,67 @@ fn an_apply_that_is_stopped_during_a_step_has_failed() {
     world.settle();
     assert_eq!(world.replies[0].as_ref().unwrap_err().kind(), ErrorKind::Cancelled);
 }
+
+#[test]
+fn a_disk_that_drops_out_while_it_is_browsed_comes_back_browsed() {
+    let mut world = World::new(&rule(&format!("{BACKUP}unmount = true")));
+    let replug = |world: &mut World| {
+        world.yank("sdb");
+        world.settle();
+        world.crash(false, |_| {});
+        for mut facts in world.disk("sdb", &["luks"]) {
+            if facts.partition.is_some() {
+                facts.set("ID_FS_UUID", "same");
+            }
+            world.add(facts);
+        }
+        verbs(world)
+    };
+    assert_eq!(replug(&mut world), WHOLE_RUN);
+    world.command(Command::Browse { name: "backup".into(), writable: false });
+    assert_eq!(verbs(&mut world), "unlock mount");
+    assert_eq!(replug(&mut world), "unlock mount");
+    world.command(Command::Eject { device: "/dev/sdb".into(), force: false });
+    world.settle();
+    assert_eq!(replug(&mut world), WHOLE_RUN);
+}
+
+#[test]
+fn two_disks_of_a_rule_take_turns_at_its_path() {
+    let mut world = backup("unmount = 'always'");
+    world.settle();
+    world.plug("sdc", &["luks"]);
+    world.settle();
+    world.command(Command::Run { rule: "backup".into() });
+    world.settle();
+    assert!(matches!(world.replies[..], [Ok(())]), "{:?}", world.replies);
+    assert_eq!(results(&world), [RunResult::Ok; 4]);
+}
+
+#[test]
+fn a_run_that_is_called_off_before_its_steps_has_failed() {
+    let mut world = backup("unmount = true");
+    world.settle();
+    world.command(Command::Run { rule: "backup".into() });
+    world.run_until("unlock");
+    world.finish(0, true);
+    let cleartext = world.devices.values_mut().find(|facts| !facts.lower.is_empty()).unwrap();
+    std::sync::Arc::make_mut(cleartext).properties.remove_where(|key| key.starts_with("ID_FS_"));
+    assert!(!verbs(&mut world).contains("first"));
+    assert!(matches!(world.replies[..], [Err(_)]), "{:?}", world.replies);
+}
+
+#[test]
+fn a_run_without_any_of_its_on_mount_steps_is_no_success() {
+    let mut world = World::new(&rule("mount = false\non_success = 'on_success'"));
+    world.plug("sdb", &["A"]);
+    assert_eq!(verbs(&mut world), "on_insert");
+    assert_eq!(results(&world), [RunResult::Skipped]);
+}
+
+#[test]
+fn a_success_is_in_the_history_before_on_success_can_switch_the_machine_off() {
+    let mut world = backup("eject = true");
+    world.run_until("on_success");
+    assert_eq!(results(&world), [RunResult::Ok]);
+}

@@ -21,7 +21,7 @@ const ANNOUNCEMENT_GRACE: Duration = Duration::from_secs(5);
 
 impl Volume {
     /// Whether its run is the one that ends the rule. A container leaves that to what is in it.
-    fn has_the_last_word(&self) -> bool {
+    pub(super) fn has_the_last_word(&self) -> bool {
         let is_container = self.admission == Admission::Opened;
         self.run.as_ref().is_some_and(|run| run.trigger() != Trigger::Restore)
             && !is_container
@@ -213,7 +213,7 @@ impl Volume {
     fn result(&self) -> RunResult {
         let steps = self.steps_of_run(Now::default());
         let has = |result: StepResult| steps.iter().any(|step| step.result == result);
-        let mut on_mount = steps.iter().filter(|step| step.hook == Hook::OnMount).peekable();
+        let mut on_mount = steps.iter().filter(|step| step.hook == Hook::OnMount);
         match &self.run {
             _ if has(StepResult::Interrupted) || has(StepResult::Detached) => {
                 RunResult::Interrupted
@@ -221,7 +221,7 @@ impl Volume {
             Some(run) if run.health() != Health::Sound => RunResult::Failed,
             _ if has(StepResult::Killed) => RunResult::Interrupted,
             Some(run) if run.stage() < Stage::Work => RunResult::Skipped,
-            _ if on_mount.peek().is_some()
+            _ if !self.rule().steps(Hook::OnMount).is_empty()
                 && on_mount.all(|step| step.result == StepResult::Skipped) =>
             {
                 RunResult::Skipped

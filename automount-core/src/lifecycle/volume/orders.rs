@@ -147,6 +147,10 @@ impl Volume {
             self.goal.set(Goal::LeftAlone(Why::NotOurs));
         }
         let is_lowered = self.down().is_some_and(|down| down.leaving() == Leaving::Lowered);
+        // A disk that drops off the bus in the middle of a restore comes back as a new insertion.
+        if self.browsing.is_some() && !is_lowered && self.facts.lower.is_empty() {
+            fx.media.keep_browsing(&self.facts);
+        }
         if was_mounted || self.has_layer() {
             self.note = Some("it was pulled out while in use; check it before you trust it".into());
             fx.out.emit(

@@ -175,6 +175,15 @@ impl Volume {
         if let Some(run) = &mut self.run {
             run.enter(stage);
         }
+        if stage == Stage::Work && self.has_the_last_word() {
+            fx.out.note_run(self.name());
+        }
+        // `on_success` may switch the machine off.
+        if let Some(record) =
+            (stage == Stage::Report).then(|| self.closing_record(fx.out.now())).flatten()
+        {
+            fx.out.record(record);
+        }
     }
 
     pub(super) fn end_run(&mut self, note: Option<String>, fx: &mut Effects<'_>) {

@@ -10,7 +10,7 @@ use super::view::View;
 use super::{Layer, Operation, Reason, Volume, has_key, opens};
 use crate::device::Obstacle;
 use crate::error::{Error, ErrorKind, Result};
-use crate::lifecycle::{KeyFrom, Work};
+use crate::lifecycle::{KeyFrom, VolumeId, Work};
 use crate::plan::{Job, MountPolicy, Target};
 use crate::rules::{KeySource, Mount};
 use crate::template::Values;
@@ -280,9 +280,23 @@ impl Volume {
             Some((reason, holder)) if run.trigger() == Trigger::ByHand || holder == self.id => {
                 Err(Error::new(ErrorKind::PathTaken, reason))
             }
+            Some((_, holder)) if self.is_next_after(holder, view) => {
+                Ok(Reason::LastVisit(holder).into())
+            }
             Some((reason, _)) => Ok(reason.into()),
             None => Ok(Move::Reserve(target, number).into()),
         }
+    }
+
+    /// Whether the holder of its path is about to be taken down by its rule, and needs nothing of this volume for that.
+    fn is_next_after(&self, holder: VolumeId, view: &View<'_>) -> bool {
+        let is_passing = |holder: &Volume| {
+            let (stack, _) = view.media.whole_stack(&holder.facts);
+            holder.rules_depth().is_some()
+                && holder.waiting().is_none_or(Reason::passes_by_itself)
+                && stack.iter().all(|facts| facts.kernel_name() != self.name())
+        };
+        !self.has_own_mounts() && view.volumes.get(holder).is_some_and(is_passing)
     }
 
     fn make(
