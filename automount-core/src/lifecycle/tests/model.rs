@@ -34,7 +34,7 @@ const LUKS: Setup =
     Setup { disks: &[("sdb", &["luks"])], rule: "unlock.key_file = '/key'", ..PLAIN };
 
 const SETUPS: [Setup; 11] = [
-    Setup { name: "a stick that stays", ..PLAIN },
+    Setup { name: "a stick that stays", upsets: 2, ..PLAIN },
     Setup {
         name: "a card that is ejected",
         rule: "eject = true\nmount.path = 'card'",

@@ -3,7 +3,7 @@
 use super::rule;
 use super::world::{READER, World, job_of};
 use crate::ErrorKind;
-use crate::lifecycle::{Caller, Command, Input};
+use crate::lifecycle::{Caller, Command, Input, KeyFrom};
 
 #[test]
 fn a_disk_is_not_ejected_while_one_of_its_volumes_waits_for_a_path() {
@@ -84,4 +84,17 @@ fn a_yank_during_a_rules_eject_is_not_forgotten_by_a_stop() {
     world.crash(false, |_| {});
     let log = world.settle();
     assert!(log.contains(&"on_error u1-1".into()) && !log.contains(&"eject sdb".into()), "{log:?}");
+}
+
+#[test]
+fn what_is_in_a_container_waits_for_the_unlock_to_end() {
+    let mut world = World::new("");
+    world.plug("sdb", &["luks"]);
+    let key = Some(KeyFrom::File("/key".into()));
+    world.command(Command::Unlock { device: "/dev/sdb1".into(), key });
+    world.run_until("unlock");
+    let container = world.devices["sdb1"].clone();
+    world.open(&container, "early");
+    world.snapshot();
+    assert_eq!(world.log, ["unlock sdb1"]);
 }

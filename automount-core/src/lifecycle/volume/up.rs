@@ -89,6 +89,13 @@ impl Volume {
         if let Some(old) = view.volumes.gone().find(is_last_visit) {
             return Reason::LastVisit(old.id).into();
         }
+        // UDisks2 learns whose a mapping is only as its unlock ends, and refuses the mount before that.
+        let mut beneath = self.beneath.iter().filter_map(|id| view.volumes.get(*id));
+        if let Some(lower) =
+            beneath.find(|lower| matches!(lower.operation, Some((_, Operation::Open))))
+        {
+            return Reason::Sibling(lower.id).into();
+        }
         // Whoever may mount by hand has been through `permissions`.
         let needs_support =
             !matches!(run.trigger(), Trigger::ByHand | Trigger::Browse | Trigger::Restore);
