@@ -91,9 +91,12 @@ impl Volume {
         }
         // UDisks2 learns whose a mapping is only as its unlock ends, and refuses the mount before that.
         let mut beneath = self.beneath.iter().filter_map(|id| view.volumes.get(*id));
-        if let Some(lower) =
-            beneath.find(|lower| matches!(lower.operation, Some((_, Operation::Open))))
-        {
+        if let Some(lower) = beneath.find(|lower| {
+            matches!(
+                (&lower.operation, &lower.layer),
+                (Some((_, Operation::Open)), Some(Layer::Crypt(_)))
+            )
+        }) {
             return Reason::Sibling(lower.id).into();
         }
         // Whoever may mount by hand has been through `permissions`.
