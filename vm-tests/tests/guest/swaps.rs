@@ -68,10 +68,13 @@ fn the_next_card_does_not_pass_for_the_last_on_udevs_late_word() {
     // A probe that was handed the last card's sectors, and that is announced only once that card is unmounted.
     guest.write(
         "/etc/udev/rules.d/99-stale.rules",
-        r#"KERNEL=="sd*", PROGRAM="/bin/sh -c 'while test -e /media/LAST; do sleep 0.2; done'", ENV{ID_FS_LABEL_ENC}="LAST""#,
+        r#"KERNEL=="sd*", PROGRAM="/bin/sh -c 'test -e /media/LAST && touch /run/stale || exit; while test -e /media/LAST; do sleep 0.2; done'", ENV{ID_FS_LABEL_ENC}="LAST""#,
     );
     guest.sh("udevadm control --reload");
+    guest.sh("pkill -STOP -x automountd");
     swap(&guest, &reader, &Fs::Ext2.image("NEXT"));
+    guest.wait_until("test -e /run/stale");
+    guest.sh("pkill -CONT -x automountd");
     guest.wait_mounted("/media/NEXT");
     guest.settle();
     guest.assert_media(&["NEXT"]);
