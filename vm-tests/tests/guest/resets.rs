@@ -79,11 +79,12 @@ fn power_cuts_lose_neither_a_photo_nor_the_history() {
         guest.write("/etc/automount/config.toml", RULE);
         // Stopping the import keeps it from ending before the cut. Flushing the card alone is the
         // worst case: every removal lasts, and no copy does unless the import has flushed it.
+        // The watch has priority over the import, so it must not fork.
         guest.sh(&format!(
             "systemctl start automountd
              until importer=$(pgrep -x automountctl); do sleep 0.05; done
-             chrt --fifo --pid 1 $$
-             until {moment}; do read -rt 0.005 <> <(:) || true; done
+             exec 9<> <(:); chrt --fifo --pid 1 $$
+             until {moment}; do read -rt 0.01 -u 9 || true; done
              kill -STOP $importer; sync --file-system /media/CARD"
         ));
         guest.cut_power();
