@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde_json::Value;
 use shell_words::quote;
 
-use crate::machine::{self, Machine, Output, RootDisk};
+use crate::machine::{self, Kernel, Machine, Output, RootDisk};
 
 /// Far more than anything needs on a loaded host: only a failing test waits this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
@@ -28,7 +28,11 @@ pub struct Guest {
 impl Guest {
     /// Resumes the guest as it was after booting, without the product.
     pub fn resume(root: RootDisk) -> Self {
-        let guest = Self { machine: machine::resume(root), names: Cell::new(0) };
+        Self::resume_on(Kernel::Linux6_1, root)
+    }
+
+    pub(crate) fn resume_on(kernel: Kernel, root: RootDisk) -> Self {
+        let guest = Self { machine: machine::resume(kernel, root), names: Cell::new(0) };
         // QEMU cannot save a machine whose share is mounted.
         guest.sh("mount -t 9p -o trans=virtio,msize=512000 share /share");
         guest

@@ -16,7 +16,7 @@ pub mod udev_events;
 pub use desktop::{Notification, as_pi};
 pub use guest::Guest;
 pub use hotplug::{Drive, Usb};
-pub use machine::{Output, RootDisk};
+pub use machine::{Kernel, Output, RootDisk};
 pub use media::{Fs, Image, Table};
 pub use mounts::Mount;
 pub use product::{Build, deb_package};

@@ -9,7 +9,7 @@ use serde_json::Value;
 use shell_words::quote;
 
 use crate::guest::PATIENCE;
-use crate::{Guest, RootDisk, as_pi};
+use crate::{Guest, Kernel, RootDisk, as_pi};
 
 const DAEMON_ANSWERS: &str = r#"automountctl status --json | grep -E '"daemon": *true'"#;
 
@@ -49,7 +49,12 @@ pub fn deb_package() -> PathBuf {
 impl Guest {
     /// A guest with the product installed and not running.
     pub fn with_product() -> Self {
-        let guest = Self::resume(RootDisk::Internal);
+        Self::with_product_on(Kernel::Linux6_1)
+    }
+
+    /// Like [`Guest::with_product`], on the given kernel.
+    pub fn with_product_on(kernel: Kernel) -> Self {
+        let guest = Self::resume_on(kernel, RootDisk::Internal);
         guest.install(Build::Default);
         guest
     }

@@ -6,5 +6,5 @@ mod qemu;
 mod qmp;
 
 pub use agent::Output;
-pub use cache::resume;
+pub use cache::{Kernel, resume};
 pub use qemu::{Machine, RootDisk, SD_SLOT};

@@ -9,6 +9,7 @@ mod encrypted;
 mod filesystems;
 mod hands_off;
 mod inhibit;
+mod ntfs;
 mod package;
 mod record;
 mod service;
