@@ -7,6 +7,7 @@ mod daemon;
 mod endurance;
 mod faults;
 mod hands_off;
+mod machines;
 mod media;
 mod socket;
 mod steps;

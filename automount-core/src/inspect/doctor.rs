@@ -15,7 +15,7 @@ use crate::mounter::missing_driver;
 use crate::plan::filesystems::{self, Driver, drivers};
 use crate::rules::{Deed, Rule};
 use crate::source::sysfs::Sysfs;
-use crate::source::udevd_is_running;
+use crate::source::{require_blkid, udevd_is_running};
 use crate::text::{printable, shown};
 
 /// What people plug in.
@@ -218,12 +218,6 @@ fn missing_tools(rules: &[&Rule]) -> Vec<Problem> {
         .filter(|_| checks)
         .filter_map(|fs_type| filesystems::find(fs_type)?.checker.first().copied());
     let needed = [
-        (
-            true,
-            "blkid",
-            if udevd_is_running() { Severity::Warning } else { Severity::Error },
-            "to read a medium without udevd",
-        ),
         (true, "losetup", Severity::Warning, "to attach images"),
         (
             true,
@@ -250,6 +244,11 @@ fn missing_tools(rules: &[&Rule]) -> Vec<Problem> {
             )
         })
         .collect();
+    if let Err(error) = require_blkid() {
+        let severity = if udevd_is_running() { Severity::Warning } else { Severity::Error };
+        let message = format!("without udevd, no medium can be read: {}", error.cause());
+        problems.push(Problem(severity, message, error.cure().map(Into::into)));
+    }
     if !accounts::is_root()
         && !Path::new("/usr/share/dbus-1/system-services/org.freedesktop.UDisks2.service").exists()
     {

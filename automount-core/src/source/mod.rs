@@ -15,6 +15,7 @@ pub(crate) mod uevent;
 pub use feed::{Feed, Stale, Wake};
 pub(crate) use feed::{News, Wanted};
 pub use mock::MockSource;
+pub(crate) use probe::require_blkid;
 pub use system::SystemSource;
 pub(crate) use system::udevd_is_running;
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::sysfs::Sysfs;
 use super::uevent::pairs;
 use crate::device::{Device, Facts};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::disk_lock::DiskLock;
 use crate::host::files::{attribute, attribute_bytes};
@@ -18,6 +18,21 @@ use crate::text::hex_escape;
 
 /// Long enough for a disc or a sleeping disk to spin up.
 const TIMEOUT: Duration = Duration::from_secs(20);
+
+/// BusyBox has a `blkid` too, which ignores our options and prints nothing that we can use.
+pub(crate) fn require_blkid() -> Result<()> {
+    match Tool::new("blkid")?.arg("-V").timeout(Some(TIMEOUT)).output() {
+        Ok(output) if !String::from_utf8_lossy(&output.stdout).contains("util-linux") => {
+            Err(Error::new(
+                ErrorKind::Unsupported,
+                "the `blkid` that is installed is not util-linux's, and BusyBox's tells too little",
+            )
+            .with_cure("install the package util-linux, or blkid on Alpine and OpenWrt"))
+        }
+        // If it cannot be run just now, each probe says so.
+        _ => Ok(()),
+    }
+}
 
 fn describes_content(key: &str) -> bool {
     ["ID_FS_", "ID_PART_"].iter().any(|prefix| key.starts_with(prefix))

@@ -1,10 +1,13 @@
 //! This machine's devices, by udev's events, the kernel's, or polling.
 
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::netlink::{KernelEvents, Overflow};
+use super::probe::require_blkid;
 use super::scanner::{Reader, Scanner};
 use super::sysfs::Sysfs;
 #[cfg(feature = "udev")]
@@ -12,7 +15,7 @@ use super::udev_monitor::UdevEvents;
 use super::{DeviceSource, Feed, Wake};
 use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::host::{accounts, tools};
+use crate::host::accounts;
 use crate::rules::{Settings, SourceKind};
 
 /// The [`DeviceSource`] for this machine's block devices. Every kind gives the same [`Device`].
@@ -22,10 +25,19 @@ pub struct SystemSource {
     poll_interval: Duration,
 }
 
-/// Its control socket stays behind as a file when it stops, so ask the kernel whether anyone has it.
+/// Its control socket stays behind as a file when it stops, so ask the kernel whether anyone has it. Since systemd 262
+/// that name is a link, and the kernel lists the socket that it leads to.
 pub(crate) fn udevd_is_running() -> bool {
+    let control = Path::new("/run/udev/control");
+    let target = control.canonicalize().ok();
+    let names =
+        [control, Path::new("/run/udev/io.systemd.Udev")].into_iter().chain(target.as_deref());
+    let endings: Vec<Vec<u8>> =
+        names.map(|name| [b" ", name.as_os_str().as_bytes()].concat()).collect();
     std::fs::read("/proc/net/unix").is_ok_and(|sockets| {
-        sockets.split(|byte| *byte == b'\n').any(|line| line.ends_with(b" /run/udev/control"))
+        sockets
+            .split(|byte| *byte == b'\n')
+            .any(|line| endings.iter().any(|ending| line.ends_with(ending)))
     })
 }
 
@@ -85,11 +97,9 @@ impl SystemSource {
             (true, false) => Reader::Ourselves,
             (false, _) => Reader::UdevOnly,
         };
-        if reader == Reader::Ourselves && tools::find("blkid").is_none() {
-            return Err(Error::failed(
-                "without udevd, `blkid` is needed to read a medium, and it is not installed",
-            )
-            .with_cure("install util-linux"));
+        if reader == Reader::Ourselves {
+            require_blkid()
+                .map_err(|error| error.during("without udevd, no medium can be read"))?;
         }
         if reader == Reader::UdevOnly && !has_udevd && self.kind != SourceKind::Udev {
             log::warn!(
@@ -138,6 +148,12 @@ impl DeviceSource for SystemSource {
 
     fn watch(&mut self, feed: &Feed) -> Result<()> {
         let (mut scanner, uses_udev) = self.scanner(feed)?;
+        if uses_udev
+            && accounts::is_root()
+            && let Err(error) = require_blkid()
+        {
+            log::warn!("a swapped card may not be recognized: {error}");
+        }
         let sockets = self.subscribe(uses_udev)?;
         let descriptors = sockets.descriptors();
         let mut next_poll = descriptors.is_empty().then(|| Instant::now() + self.poll_interval);
