@@ -48,6 +48,14 @@ const HIDDEN_GPT_TYPES: [&str; 11] = [
 ];
 const HIDDEN_MBR_TYPES: [u8; 14] =
     [0x00, 0x11, 0x12, 0x14, 0x16, 0x17, 0x1b, 0x1c, 0x1e, 0x27, 0x84, 0xab, 0xde, 0xef];
+/// The partition types for RAID and LVM, all of which udisks2's own rules mark with `UDISKS_IGNORE`.
+const MEMBER_TYPES: [&str; 4] = [
+    "0xfd",
+    "0x8e",
+    "a19d880f-05fc-4d3b-a006-743f0f84911e",
+    "e6d6d379-f507-44c2-a23c-238f2a3df928",
+];
+const GPT_NO_AUTOMOUNT: u64 = 1 << 63;
 const VENDOR_LABELS: [&str; 11] = [
     "RECOVERY",
     "Recovery",
@@ -116,16 +124,32 @@ impl Device {
                 self.property("MMC_TYPE").is_some_and(|kind| kind.starts_with("SD"))
                     || self.is_removable()
             }
-            _ => self.is_removable() || self.is_optical(),
+            _ => self.is_removable() || self.is_optical() || self.facts.is_on_external_pci(),
         }
     }
 
     fn is_hidden(&self) -> bool {
-        self.facts.flag("UDISKS_IGNORE").unwrap_or_else(|| {
+        self.facts.flag("UDISKS_IGNORE").filter(|_| !self.is_plain_member()).unwrap_or_else(|| {
             self.facts.kind() == Kind::NotForFiles
                 || self.has_hidden_type()
+                || self.forbids_automount()
                 || self.has_vendor_label()
         })
+    }
+
+    /// udisks2 hides these from a file manager, which says nothing of whether a rule should assemble them.
+    fn is_plain_member(&self) -> bool {
+        self.usage() == Some("raid")
+            && self.partition_type().is_some_and(|kind| {
+                MEMBER_TYPES.iter().any(|member| member.eq_ignore_ascii_case(kind))
+            })
+    }
+
+    /// An MBR's flags are one byte, so only a GPT can have this bit.
+    fn forbids_automount(&self) -> bool {
+        self.property("ID_PART_ENTRY_FLAGS")
+            .and_then(|flags| u64::from_str_radix(flags.strip_prefix("0x")?, 16).ok())
+            .is_some_and(|flags| flags & GPT_NO_AUTOMOUNT != 0)
     }
 
     fn has_hidden_type(&self) -> bool {
@@ -216,6 +240,14 @@ mod tests {
             (&partition, "ID_PART_ENTRY_TYPE=0x0,ID_FS_TYPE=iso9660", Class::External),
             (&partition, r"ID_FS_TYPE=ntfs,ID_FS_LABEL_ENC=System\x20Reserved", Class::Hidden),
             (&partition, "UDISKS_IGNORE=1", Class::Hidden),
+            (&partition, "ID_PART_ENTRY_FLAGS=0x8000000000000000", Class::Hidden),
+            (&partition, "ID_PART_ENTRY_FLAGS=0x80", Class::External),
+            (
+                &partition,
+                "UDISKS_IGNORE=1,ID_PART_ENTRY_TYPE=0xfd,ID_FS_USAGE=raid",
+                Class::External,
+            ),
+            (&partition, "UDISKS_IGNORE=1,ID_PART_ENTRY_TYPE=0x83,ID_FS_USAGE=raid", Class::Hidden),
         ] {
             assert_eq!(
                 Device::new(facts(devpath, properties)).class(),

@@ -206,6 +206,21 @@ impl Facts {
         found.or_else(|| self.property("ID_BUS")).or_else(|| has("host").then_some("scsi"))
     }
 
+    /// The sysfs path of the nearest PCI device above it, such as its NVMe controller.
+    pub(crate) fn pci_devpath(&self) -> Option<&str> {
+        let is_address = |name: &str| name.matches(':').count() == 2 && name.contains('.');
+        std::iter::successors(Some(self.devpath.as_str()), |path| Some(path.rsplit_once('/')?.0))
+            .find(|path| is_address(split_last(path).1))
+    }
+
+    /// Whether it is behind Thunderbolt or USB4. A record has that among its ancestors' attributes.
+    pub(crate) fn is_on_external_pci(&self) -> bool {
+        let says_so = |above: &Ancestor| {
+            above.subsystem() == Some("pci") && above.attribute("removable") == Some("removable")
+        };
+        self.flag("PCI_REMOVABLE") == Some(true) || self.ancestors.iter().any(says_so)
+    }
+
     pub(crate) fn usb_port(&self) -> Option<&str> {
         let below_controller =
             self.devpath.split('/').skip_while(|part| !is_numbered(part, "usb")).skip(1);

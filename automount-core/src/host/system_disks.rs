@@ -6,7 +6,7 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::files::{attribute_bytes, block_directory, link_name, names_in};
+use super::files::{attribute, attribute_bytes, block_directory, link_name, names_in};
 use super::mountinfo::{MountEntry, containing, unescaped_path};
 
 /// The last four are where live systems keep their medium.
@@ -34,19 +34,42 @@ pub(crate) fn system_mounts(table: &[MountEntry]) -> impl Iterator<Item = &Mount
 }
 
 /// The kernel names of the whole disks, and of everything stacked between, under the system's mounts and its swap.
+/// Swap alone does not make a drive that is plugged in the system's.
 pub(crate) fn find(table: &[MountEntry]) -> BTreeSet<String> {
     let mut walk = Walk { table, found: BTreeSet::new() };
     for entry in system_mounts(table) {
         walk.mount(entry, DEEPEST_STACK);
     }
-    let swaps = fs::read("/proc/swaps").unwrap_or_default();
-    for line in swaps.split(|byte| *byte == b'\n').filter(|line| line.starts_with(b"/")) {
-        walk.path(
-            &unescaped_path(line.split(u8::is_ascii_whitespace).next().unwrap_or(line)),
-            DEEPEST_STACK,
-        );
-    }
+    let under_swap = swaps().into_iter().flat_map(|swap| disks_under(table, &swap));
+    walk.found.extend(under_swap.filter(|disk| !is_plugged_in(disk)));
     walk.found
+}
+
+/// The active swap, a partition or a file, that rests on the whole disk with this kernel name.
+pub(crate) fn swap_on(table: &[MountEntry], disk: &str) -> Option<PathBuf> {
+    swaps().into_iter().find(|swap| disks_under(table, swap).contains(disk))
+}
+
+fn swaps() -> Vec<PathBuf> {
+    let swaps = fs::read("/proc/swaps").unwrap_or_default();
+    let lines = swaps.split(|byte| *byte == b'\n').filter(|line| line.starts_with(b"/"));
+    lines
+        .map(|line| unescaped_path(line.split(u8::is_ascii_whitespace).next().unwrap_or(line)))
+        .collect()
+}
+
+fn disks_under(table: &[MountEntry], path: &Path) -> BTreeSet<String> {
+    let mut walk = Walk { table, found: BTreeSet::new() };
+    walk.path(path, DEEPEST_STACK);
+    walk.found
+}
+
+fn is_plugged_in(disk: &str) -> bool {
+    let directory = block_directory(disk);
+    let on_usb = |path: PathBuf| path.iter().any(|part| part.as_bytes().starts_with(b"usb"));
+    attribute(&directory, "removable") == Some(1)
+        || attribute::<String>(&directory, "device/type").is_some_and(|kind| kind == "SD")
+        || directory.canonicalize().is_ok_and(on_usb)
 }
 
 struct Walk<'a> {

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use zbus::{Fd, OwnedObjectPath, OwnedVariant, Variant};
 
-use super::usage::{Found, is_on_top, require_unmounted};
+use super::usage::{Found, is_on_top, require_no_swap, require_unmounted};
 use super::{Mounted, Mounter, UnmountRequest};
 use crate::bus::{Bus, describe};
 use crate::device::{Device, Kind};
@@ -264,6 +264,7 @@ impl Mounter for UdisksMounter {
 
     /// UDisks2 has nothing to do for many drives, and puts off detaching a loop device that is in use without a word.
     fn eject(&self, disk: &Device) -> Result<()> {
+        require_no_swap(disk)?;
         require_unmounted(disk)?;
         let (udisks, path) = (Udisks::connect()?, object_path(disk));
         if disk.facts().kind() == Kind::Loop {

@@ -32,6 +32,14 @@ pub(super) fn is_on_top(device: &Device, mount_point: &Path) -> bool {
     })
 }
 
+pub(super) fn require_no_swap(disk: &Device) -> Result<()> {
+    let swap = crate::host::system_disks::swap_on(&mountinfo::read()?, disk.kernel_name());
+    swap.map_or(Ok(()), |swap| {
+        Err(Error::new(ErrorKind::Busy, format!("{} is in use as swap", shown(&swap)))
+            .with_cure(format!("run `swapoff {}` and eject again", shown(&swap))))
+    })
+}
+
 /// Tries again while the kernel says busy: udevd, a dying process or an exiting FUSE helper can hold a device for a moment.
 pub(super) fn while_busy<T>(
     patience: Duration,

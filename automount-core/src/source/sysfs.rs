@@ -235,6 +235,13 @@ impl Sysfs {
         let read =
             |(key, name): &(&'static str, &str)| Some((*key, attribute::<String>(&disk, name)?));
         facts.properties.extend(from_attributes.iter().filter_map(read));
+        // The kernel marks every PCI device below an external port, so the nearest one tells.
+        let is_external = |pci: &str| {
+            attribute::<String>(&self.directory(pci), "removable").as_deref() == Some("removable")
+        };
+        if facts.usb_port().is_none() && facts.pci_devpath().is_some_and(is_external) {
+            facts.set("PCI_REMOVABLE", "1");
+        }
         facts
     }
 
@@ -310,5 +317,26 @@ impl Sysfs {
             })
         };
         facts.ancestors = above.filter_map(ancestor).collect();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::{Class, Device};
+
+    #[test]
+    fn an_nvme_disk_is_external_if_its_pci_device_is_removable() {
+        let root = tempfile::tempdir().unwrap();
+        let sysfs = Sysfs { root: root.path().into(), udev_database: None };
+        let controller = "/devices/pci0000:00/0000:00:07.0/0000:03:00.0";
+        let disk = format!("{controller}/nvme/nvme1/nvme1n1");
+        fs::create_dir_all(sysfs.directory(&disk)).unwrap();
+        fs::write(sysfs.directory(&disk).join("uevent"), "").unwrap();
+        for (word, class) in [("fixed\n", Class::System), ("removable\n", Class::External)] {
+            fs::write(sysfs.directory(controller).join("removable"), word).unwrap();
+            let facts = sysfs.facts(&sysfs.outline(&disk).unwrap(), TextMap::default());
+            assert_eq!(Device::new(facts).class(), class);
+        }
     }
 }

@@ -10,6 +10,7 @@ use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::disk_lock::open_device;
 use crate::host::files::{block_directory, names_in};
 use crate::host::tools::Tool;
+use crate::mounter::usage::require_no_swap;
 use crate::sys::{Cdrom, cdrom, scsi_command};
 use crate::text::shown;
 
@@ -22,6 +23,7 @@ pub(super) fn eject(disk: &Device) -> Result<()> {
     if !is_same_medium(disk) {
         return Ok(());
     }
+    require_no_swap(disk)?;
     let is_loop = disk.facts().kind() == Kind::Loop;
     // A loop device that has lost its image is only detached, which the kernel puts off until it is unused.
     let drive = if is_loop && !disk.has_medium() { None } else { Some(claim(disk)?) };
