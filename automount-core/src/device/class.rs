@@ -75,6 +75,8 @@ const VENDOR_LABELS: [&str; 11] = [
 pub(crate) enum Obstacle {
     #[error("it has partitions")]
     Partitioned,
+    #[error("it has a partition table")]
+    PartitionTable,
     #[error("it holds no filesystem")]
     NoFilesystem,
     #[error("it is encrypted and locked")]
@@ -177,7 +179,12 @@ impl Device {
     /// What in the content itself rules out a mount.
     pub(crate) fn content_obstacle(&self) -> Option<Obstacle> {
         match (self.usage(), self.fs_type()) {
+            _ if self.has_partition_table() && self.facts.partitions_on_disk == 0 => {
+                Some(Obstacle::PartitionTable)
+            }
             _ if self.has_partition_table() => Some(Obstacle::Partitioned),
+            // Planning the mount asks for its type.
+            (_, None) if !self.facts.rival_filesystems().is_empty() => None,
             (_, None) => Some(Obstacle::NoFilesystem),
             (Some("crypto"), _) => Some(Obstacle::Encrypted),
             (Some("filesystem") | None, Some(fs_type))

@@ -162,6 +162,12 @@ impl Facts {
         self.property("ID_FS_TYPE").is_some()
     }
 
+    /// The filesystems whose signatures are all on it, if blkid has found several and so names none.
+    pub(crate) fn rival_filesystems(&self) -> Vec<&str> {
+        let found = self.property("ID_FS_AMBIVALENT").unwrap_or_default().split_whitespace();
+        found.filter_map(|entry| entry.strip_prefix("filesystem:")?.split(':').next()).collect()
+    }
+
     pub(crate) fn has_medium(&self) -> bool {
         // An optical drive's size says nothing: it is stale when empty, and zero for some blank discs.
         if self.is_optical() {
@@ -180,7 +186,13 @@ impl Facts {
             return false;
         }
         // Where the kernel has announced no partition (yet), a table still wins over a signature, which may be stale.
-        // The exceptions are images that carry a table for firmware, and boot sectors that only look like one.
+        // The exceptions are empty tables, images that carry one for firmware, and boot sectors that only look like one.
+        if self.partitions_on_disk == 0
+            && self.has_content()
+            && self.flag("ID_PART_TABLE_EMPTY") == Some(true)
+        {
+            return false;
+        }
         self.partitions_on_disk > 0
             || !matches!(
                 (self.property("ID_PART_TABLE_TYPE"), self.property("ID_FS_TYPE")),

@@ -142,6 +142,12 @@ impl MountPolicy {
     }
 
     pub(crate) fn fs_type<'a>(mount: &'a Mount, device: &'a Device) -> Result<&'a str> {
+        let rivals = device.facts().rival_filesystems();
+        if mount.fs_type.is_none() && !rivals.is_empty() {
+            let (types, node) = (rivals.join(" and "), shown(device.node()));
+            return Err(Error::new(ErrorKind::Refused, format!("it has the signatures of {types}, and only you know which is in use"))
+                .with_cure(format!("run `automountctl mount -t TYPE {node}`; `wipefs {node}` lists them, and can erase the old one")));
+        }
         let found = device.fs_type().unwrap_or("unknown");
         mount.fs_type.as_deref().or(filesystems::find(found).map(|_| found)).ok_or_else(|| {
             Error::new(

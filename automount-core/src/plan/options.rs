@@ -66,7 +66,7 @@ pub(crate) fn set(options: &mut Vec<String>, option: &str) {
 }
 
 /// Why the option has to be left out for this filesystem, if it has.
-pub(super) fn why_dropped(
+pub(crate) fn why_dropped(
     option: &str,
     fs_type: &str,
     filesystem: Option<&Filesystem>,

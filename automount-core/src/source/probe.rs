@@ -2,12 +2,13 @@
 //!
 //! This touches the hardware and can hang, so it runs on a thread of its own, and superblocks are parsed by a child.
 
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
 use super::sysfs::Sysfs;
 use super::uevent::pairs;
-use crate::device::{Device, Facts};
+use crate::device::{Device, Facts, Kind};
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::disk_lock::DiskLock;
@@ -84,6 +85,7 @@ pub(super) fn probe(sysfs: &Sysfs, facts: &mut Facts, cancel: &Cancel) {
 
 fn read_content(facts: &mut Facts, cancel: &Cancel) -> Result<()> {
     const NOTHING_FOUND: i32 = 2;
+    const SEVERAL_FOUND: i32 = 8;
     forget_content(facts);
     // Opening the disk is also what makes the kernel look at a new card.
     let lock = match DiskLock::shared(&Device::new(facts.clone()).disk()) {
@@ -101,14 +103,47 @@ fn read_content(facts: &mut Facts, cancel: &Cancel) -> Result<()> {
         .timeout(Some(TIMEOUT))
         .cancelled_by(cancel)
         .output()?;
-    if !output.status.success() && output.status.code() != Some(NOTHING_FOUND) {
+    if !output.status.success()
+        && !matches!(output.status.code(), Some(NOTHING_FOUND | SEVERAL_FOUND))
+    {
         return Err(output.failure());
     }
     facts.properties.extend(
         pairs(String::from_utf8_lossy(&output.stdout).lines())
             .filter(|(key, _)| describes_content(key)),
     );
+    if table_hides_content(facts) && lock.is_some_and(|lock| has_empty_mbr(&lock.0)) {
+        facts.set("ID_PART_TABLE_EMPTY", "1");
+    }
     Ok(())
+}
+
+fn table_hides_content(facts: &Facts) -> bool {
+    facts.partitions_on_disk == 0
+        && facts.has_content()
+        && facts.has_partition_table()
+        && facts.property("ID_PART_TABLE_TYPE") == Some("dos")
+}
+
+fn has_empty_mbr(disk: &std::fs::File) -> bool {
+    const ENTRIES_OFFSET: u64 = 446;
+    let mut entries = [0; 64];
+    // An entry ends with its length in sectors.
+    disk.read_exact_at(&mut entries, ENTRIES_OFFSET).is_ok()
+        && entries.chunks(16).all(|entry| entry.ends_with(&[0; 4]))
+}
+
+/// Whether udev's word leaves open what a plugged-in drive holds. udev does not say that a table is empty, and where
+/// it finds several signatures it says nothing at all.
+pub(super) fn needs_second_look(facts: &Facts) -> bool {
+    let layout =
+        if facts.partition.is_some() { "ID_PART_ENTRY_TYPE" } else { "ID_PART_TABLE_TYPE" };
+    let is_undescribed = !facts.has_content() && facts.property(layout).is_none();
+    (is_undescribed || table_hides_content(facts))
+        && facts.kind() == Kind::Physical
+        && facts.has_medium()
+        && !facts.is_optical()
+        && !Device::new(facts.clone()).is_system()
 }
 
 /// Says whether there may be a filesystem to look for.

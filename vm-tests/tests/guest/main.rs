@@ -2,6 +2,7 @@
 //! has a guest of its own, and groups related checks because a guest takes seconds to resume.
 
 mod classes;
+mod contents;
 mod desktop;
 mod doctor;
 mod drives;

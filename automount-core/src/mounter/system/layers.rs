@@ -15,7 +15,13 @@ use crate::plan::filesystems;
 use crate::text::shown;
 
 pub(super) fn check(device: &Device, cancel: &Cancel) -> Result<()> {
-    let fs_type = device.fs_type().unwrap_or_default();
+    let fs_type = device.fs_type().ok_or_else(|| {
+        Error::new(
+            ErrorKind::Refused,
+            "it is not clear which filesystem it holds, so none is checked",
+        )
+        .with_cure(format!("erase the old signature with `wipefs {}`", shown(device.node())))
+    })?;
     let generic = format!("fsck.{}", crate::text::directory_name(fs_type.as_bytes()));
     let generic = [generic.as_str(), "-a"];
     let Some((program, arguments)) =

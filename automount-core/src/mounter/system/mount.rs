@@ -15,8 +15,8 @@ use crate::host::disk_lock::DiskLock;
 use crate::host::files::block_directory;
 use crate::host::tools;
 use crate::mounter::Mounted;
-use crate::plan::MountRequest;
-use crate::plan::filesystems::{Driver, drivers};
+use crate::plan::filesystems::{self, Driver, drivers};
+use crate::plan::{MountRequest, options};
 use crate::source::sysfs::count_partitions;
 use crate::text::shown;
 
@@ -37,7 +37,9 @@ pub(super) fn mount(request: &MountRequest, staging: &Path, cancel: &Cancel) -> 
         add_members(request, &mut options)?;
     }
     let point = MountPoint::prepare(request.path(), request.trusted_prefix())?;
-    let note = try_drivers(&Attempt { request, point: &point, options }, staging, cancel)?;
+    let attempt = Attempt { request, point: &point, options };
+    let note = try_drivers(&attempt, staging, cancel)
+        .or_else(|error| as_iso9660(&attempt).ok_or(error))?;
     Ok(note.into_iter().fold(Mounted::at(point.keep()), Mounted::with_note))
 }
 
@@ -91,6 +93,15 @@ fn try_drivers(attempt: &Attempt<'_>, staging: &Path, cancel: &Cancel) -> Result
         return Ok(Some("read-only, because it was not unmounted cleanly and no driver takes it writable; run chkdsk on Windows".into()));
     }
     Err(failure)
+}
+
+/// Most DVDs hold their files twice, as UDF and as ISO 9660, and blkid names only the first.
+fn as_iso9660(attempt: &Attempt<'_>) -> Option<Note> {
+    let iso9660 = filesystems::find("iso9660").filter(|_| attempt.request.fs_type() == "udf")?;
+    let mut options = attempt.options.clone();
+    options.retain(|option| options::why_dropped(option, "iso9660", Some(iso9660)).is_none());
+    Attempt { options, ..*attempt }.call("iso9660", iso9660.defaults).ok()?;
+    Some(Some("as iso9660, because its UDF cannot be mounted; `dmesg` may say why".into()))
 }
 
 pub(crate) fn missing_driver(fs_type: &str) -> Error {

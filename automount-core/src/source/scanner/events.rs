@@ -2,8 +2,8 @@
 
 use super::{Known, Reader, Scanner};
 use crate::device::Facts;
-use crate::source::News;
 use crate::source::uevent::Uevent;
+use crate::source::{News, probe};
 use crate::text::TextMap;
 
 impl Scanner {
@@ -65,7 +65,9 @@ impl Scanner {
         }
         self.drop_probe(outline.kernel_name());
         let mut facts = self.sysfs.facts(&outline, event.properties);
-        if self.may_be_mistaken(&facts) {
+        if self.may_be_mistaken(&facts)
+            || (self.reader == Reader::Udev && probe::needs_second_look(&facts))
+        {
             self.queue_probe(&mut facts);
         }
         let facts = self.keep(outline, facts);

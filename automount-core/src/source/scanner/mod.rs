@@ -151,6 +151,7 @@ impl Scanner {
             // The database says nothing of which medium it describes, so once we are watching it can be behind.
             Reader::Udev => {
                 self.has_scanned
+                    || (is_described && probe::needs_second_look(&facts))
                     || (is_one_shot && !facts.has_content() && !facts.has_partition_table())
             }
             Reader::UdevOnly => false,
