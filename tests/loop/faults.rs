@@ -74,10 +74,10 @@ fn after_a_reboot_only_the_directories_are_cleaned_up() {
 }
 
 #[test]
-fn a_probe_and_a_mount_helper_that_hang() {
+fn a_probe_that_hangs_and_a_mount_helper_that_is_slow() {
     let sandbox = sandbox!();
     sandbox.replace_tool("blkid", "grep -qs @/images/hung /sys/block/${4#/dev/}/loop/backing_file && echo $$ >> @/out/probe && exec sleep 3600\nexec $REAL \"$1\" \"$2\" \"$3\" \"$4\"");
-    sandbox.replace_tool("ntfs-3g", "echo $$ >> @/out/helper; exec sleep 3600");
+    sandbox.replace_tool("ntfs-3g", "echo $$ >> @/out/helper; until test -e @/out/go; do sleep 0.1; done; exec $REAL \"$1\" \"$2\" \"$3\" \"$4\"");
     sandbox.config("[[rule]]\nmatch = { backing_file = '*', fs_type = 'ntfs' }\nmount.fs_type = 'ntfs-3g'\n[[rule]]\nmatch.backing_file = '*'");
     let (hung, _ntfs) = (sandbox.plug("hung"), Stick::plug(&sandbox.image("ntfs", "ntfs", "ntfs")));
     let daemon = sandbox.daemon("kernel");
@@ -88,8 +88,23 @@ fn a_probe_and_a_mount_helper_that_hang() {
         "{}: cannot tell what it holds, so it is left alone: `blkid` timed out after 20s",
         hung.node
     ));
-    daemon.wait_for_log("`ntfs-3g` timed out after 30s");
-    assert!(!processes.iter().any(|process| is_alive(process)) && sandbox.directories().is_empty());
+    daemon.wait_for_log("`ntfs-3g` is still mounting it after 30s");
+    assert!(!is_alive(&processes[0]) && is_alive(&processes[1]));
+    sandbox.write("out/go", "");
+    sandbox.wait_for_mounts(&["ntfs"]);
+    sandbox.ctl(&["eject", "@/media/ntfs"]).ok();
+}
+
+#[test]
+fn a_mount_helper_that_hangs_ends_with_a_forced_eject() {
+    let sandbox = sandbox!();
+    sandbox.replace_tool("ntfs-3g", "echo $$ >> @/out/helper; exec sleep 3600");
+    sandbox.rule("mount.fs_type = 'ntfs-3g'");
+    let (_daemon, stick) =
+        (sandbox.daemon("kernel"), Stick::plug(&sandbox.image("ntfs", "ntfs", "ntfs")));
+    let helper = sandbox.wait_for_line("helper");
+    sandbox.ctl(&["eject", "--force", &stick.node]).ok();
+    assert!(!is_alive(&helper) && sandbox.directories().is_empty());
 }
 
 #[test]

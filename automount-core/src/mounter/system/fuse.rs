@@ -3,6 +3,7 @@
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use rustix::fs::StatVfsMountFlags;
@@ -17,7 +18,8 @@ use crate::host::tools::Tool;
 use crate::plan::options;
 use crate::text::shown;
 
-const TIMEOUT: Duration = Duration::from_secs(30);
+/// ntfs-3g reads the whole bitmap of free space first, which takes minutes on a large, slow drive.
+const SLOW: Duration = Duration::from_secs(30);
 /// Options of the kernel's drivers that the helpers refuse.
 const KERNEL_ONLY: [&str; 9] = [
     "iocharset",
@@ -70,6 +72,23 @@ pub(super) fn sweep(staging: &Path) {
     names_in(staging).into_iter().for_each(|name| clear(&staging.join(name)));
 }
 
+fn warning_if_slow<T>(helper: &str, node: &Path, work: impl FnOnce() -> T) -> T {
+    std::thread::scope(|threads| {
+        let (_working, ended) = mpsc::channel::<()>();
+        // If there is no thread to be had, only the warning is lost.
+        let _ = std::thread::Builder::new().name("slow".into()).spawn_scoped(threads, move || {
+            if ended.recv_timeout(SLOW) == Err(RecvTimeoutError::Timeout) {
+                log::warn!(
+                    "{}: `{helper}` is still mounting it after {}s, and is waited for; `automountctl eject --force` gives up",
+                    shown(node),
+                    SLOW.as_secs()
+                );
+            }
+        });
+        work()
+    })
+}
+
 fn run_helper(
     helper: &str,
     attempt: &Attempt<'_>,
@@ -88,7 +107,8 @@ fn run_helper(
     }
     let tool =
         Tool::new(helper)?.args(["-o", &options.join(",")]).args([&attempt.source(), directory]);
-    let outcome = tool.timeout(Some(TIMEOUT)).cancelled_by(cancel).outside_our_service().output();
+    let tool = tool.timeout(None).cancelled_by(cancel).outside_our_service();
+    let outcome = warning_if_slow(helper, device.node(), || tool.output());
     let output = outcome
         .and_then(|output| if output.status.success() { Ok(output) } else { Err(output.failure()) })
         .map_err(|error| {
