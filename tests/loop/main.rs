@@ -2,6 +2,7 @@
 
 mod apply;
 mod by_hand;
+mod checks;
 mod configs;
 mod daemon;
 mod endurance;

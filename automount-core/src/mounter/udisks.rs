@@ -17,7 +17,7 @@ use crate::host::child::Cancel;
 use crate::host::keys::Key;
 use crate::host::polkit;
 use crate::host::writeback::{self, Turn};
-use crate::plan::MountRequest;
+use crate::plan::{MountRequest, filesystems};
 use crate::text::shown;
 
 const SERVICE: &str = "org.freedesktop.UDisks2";
@@ -195,8 +195,20 @@ impl Mounter for UdisksMounter {
     }
 
     fn check(&self, device: &Device, cancel: &Cancel) -> Result<()> {
+        let known = device.fs_type().and_then(filesystems::find);
+        if known.is_some_and(|filesystem| filesystem.checker.is_empty()) {
+            return Ok(());
+        }
         let udisks = Udisks::connect()?;
         for method in ["Check", "Repair"] {
+            // UDisks2 answers only yes or no, and a dirty bit is enough for a no.
+            if method == "Repair" && device.is_read_only() {
+                log::warn!(
+                    "{}: it is not clean, and is write-protected, so it is not repaired",
+                    shown(device.node())
+                );
+                return Ok(());
+            }
             if udisks
                 .call_new(device, "Filesystem", method, &(options(),), cancel)
                 .map_err(|error| match error.kind() {

@@ -1,6 +1,7 @@
 //! The product as its users meet it: real binaries, a real kernel, systemd and udevd. Each test
 //! has a guest of its own, and groups related checks because a guest takes seconds to resume.
 
+mod checks;
 mod classes;
 mod contents;
 mod desktop;

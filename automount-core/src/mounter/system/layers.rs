@@ -1,4 +1,4 @@
-//! What lies beneath a mount, through the usual tools: fsck, LUKS, RAID and loop devices.
+//! What lies beneath a mount, through the usual tools: LUKS, RAID and loop devices.
 
 use std::path::Path;
 use std::sync::Mutex;
@@ -6,72 +6,10 @@ use std::sync::Mutex;
 use super::require_same_medium;
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
-use crate::host::child::Cancel;
-use crate::host::disk_lock::DiskLock;
 use crate::host::files::{attribute, block_directory, names_in};
 use crate::host::keys::Key;
 use crate::host::tools::{Output, Tool};
-use crate::plan::filesystems;
 use crate::text::shown;
-
-pub(super) fn check(device: &Device, cancel: &Cancel) -> Result<()> {
-    let fs_type = device.fs_type().ok_or_else(|| {
-        Error::new(
-            ErrorKind::Refused,
-            "it is not clear which filesystem it holds, so none is checked",
-        )
-        .with_cure(format!("erase the old signature with `wipefs {}`", shown(device.node())))
-    })?;
-    let generic = format!("fsck.{}", crate::text::directory_name(fs_type.as_bytes()));
-    let generic = [generic.as_str(), "-a"];
-    let Some((program, arguments)) =
-        filesystems::find(fs_type).map_or(&generic[..], |known| known.checker).split_first()
-    else {
-        return Ok(());
-    };
-    drop(DiskLock::shared(&device.disk())?);
-    require_same_medium(device)?;
-    let repairs = !matches!(*program, "xfs_repair" | "btrfs" | "ntfsfix");
-    let arguments = if repairs && device.is_read_only() { &["-n"][..] } else { arguments };
-    let run = || {
-        Tool::new(program)?
-            .args(arguments)
-            .arg(device.node())
-            .timeout(None)
-            .cancelled_by(cancel)
-            .output()
-    };
-    let mut output = run()?;
-    // fsck.vfat gives 1 both for what it has repaired and for what it cannot; a second pass tells them apart.
-    if repairs && matches!(output.status.code(), Some(1 | 2)) && !device.is_read_only() {
-        output = run()?;
-        log::warn!(
-            "{}: {program} found errors{}",
-            shown(device.node()),
-            if output.status.success() { " and repaired them" } else { "" }
-        );
-    }
-    // After a yank XFS has a log to replay, which mounting does and which a dry check mistakes for damage.
-    let has_log_to_replay = *program == "xfs_repair"
-        && [&output.stdout, &output.stderr].iter().any(|text| {
-            String::from_utf8_lossy(text).contains("valuable metadata changes in a log")
-        });
-    if output.status.success() || has_log_to_replay {
-        return Ok(());
-    }
-    // A mapping is closed again after this failure, so its node would be no help.
-    let cure =
-        match device.backing_devices().next().filter(|_| device.property("DM_NAME").is_some()) {
-            Some(lower) => {
-                format!("open /dev/{lower} with cryptsetup, and run {program} on it by hand")
-            }
-            None => format!("run {program} on {} by hand", shown(device.node())),
-        };
-    Err(output
-        .failure()
-        .during("the filesystem has damage that cannot be repaired unattended")
-        .with_cure(cure))
-}
 
 pub(super) fn unlock(device: &Device, name: &str, key: &Key) -> Result<()> {
     let tool = cryptsetup_open(device, key)?.args(device.is_read_only().then_some("--readonly"));

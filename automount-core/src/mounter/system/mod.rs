@@ -4,6 +4,7 @@ mod attempt;
 mod directory;
 mod eject;
 mod fence;
+mod fsck;
 mod fuse;
 mod layers;
 mod mount;
@@ -77,7 +78,7 @@ impl Mounter for SystemMounter {
     }
 
     fn check(&self, device: &Device, cancel: &Cancel) -> Result<()> {
-        layers::check(device, cancel)
+        fsck::check(device, cancel)
     }
 
     fn unlock(&self, device: &Device, name: &str, key: &Key) -> Result<()> {
