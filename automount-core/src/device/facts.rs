@@ -239,6 +239,20 @@ impl Facts {
         below_controller.take_while(|part| part.contains('-') && !part.contains(':')).last()
     }
 
+    /// Whether it is a card whose slot the kernel drives itself. Such a slot may hang on USB, and is often built in.
+    pub(crate) fn is_in_card_slot(&self) -> bool {
+        self.devpath
+            .split('/')
+            .any(|part| is_numbered(part, "mmc") || is_numbered(part, "memstick"))
+    }
+
+    /// The sysfs path of the device whose removal shuts this disk down. A card has none: its reader would not come back.
+    pub(crate) fn power_switch(&self) -> Option<&str> {
+        let is_external_nvme = self.bus() == Some("nvme") && self.is_on_external_pci();
+        let switch = if is_external_nvme { self.pci_devpath() } else { self.usb_devpath() };
+        switch.filter(|_| !self.is_in_card_slot())
+    }
+
     /// The sysfs path of the USB device that it is part of.
     pub(crate) fn usb_devpath(&self) -> Option<&str> {
         let port = self.usb_port()?;
@@ -261,4 +275,25 @@ fn is_cleartext_mapping(uuid: &str) -> bool {
 
 fn is_numbered(name: &str, prefix: &str) -> bool {
     name.strip_prefix(prefix).is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_is_switched_off_and_a_card_reader_is_not() {
+        for (below, switch) in [
+            ("usb1/1-4/1-4:1.0/host2/target2:0:0/2:0:0:0/block/sdb", Some("/usb1/1-4")),
+            ("usb1/1-4/1-4:1.0/rtsx_usb_sdmmc.2.auto/mmc_host/mmc0/mmc0:aaaa/block/mmcblk0", None),
+            ("usb1/1-4/1-4:1.0/rtsx_usb_ms.3.auto/memstick0/block/mspblk0", None),
+            ("ata1/host0/target0:0:0/0:0:0:0/block/sda", None),
+            ("nvme/nvme1/nvme1n1", Some("")),
+        ] {
+            let pci = "/devices/pci0000:00/0000:00:14.0";
+            let mut facts = Facts { devpath: format!("{pci}/{below}"), ..Facts::default() };
+            facts.set("PCI_REMOVABLE", "1");
+            assert_eq!(facts.power_switch().and_then(|path| path.strip_prefix(pci)), switch);
+        }
+    }
 }

@@ -282,6 +282,10 @@ impl Mounter for UdisksMounter {
         if disk.facts().kind() == Kind::Loop {
             return udisks.call(&path, "Loop", "Delete", &(options(),)).map(drop);
         }
+        // UDisks2 would power off a slot that hangs on USB.
+        if disk.facts().is_in_card_slot() {
+            return Ok(());
+        }
         let Some(drive) = udisks.object_property(&path, "Block", "Drive")? else { return Ok(()) };
         let (ability, method) = if disk.is_removable() || disk.is_optical() {
             ("Ejectable", "Eject")

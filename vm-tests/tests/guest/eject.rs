@@ -113,3 +113,18 @@ fn no_member_of_a_mounted_btrfs_is_powered_off() {
     other.wait_until_gone();
     guest.assert_media(&[]);
 }
+
+#[test]
+fn a_scsi_disk_is_told_to_stop() {
+    let guest = Guest::with_daemon("[[rule]]\nmatch = { label = 'BAY', system = true }");
+    // With `opts=1` this disk logs each command that it gets.
+    guest.sh("modprobe scsi_debug dev_size_mb=16; until test -b /dev/sda; do sleep 0.2; done
+              systemctl stop automountd; mkfs.ext4 -q -L BAY /dev/sda; udevadm settle");
+    guest.start_daemon("");
+    guest.wait_mounted("/media/BAY");
+    guest.sh("echo 1 >/sys/bus/pseudo/drivers/scsi_debug/opts");
+    eject(&guest, "/media/BAY");
+    guest.settle();
+    let last = guest.sh("dmesg | grep -o ' cmd .*' | tail -1");
+    assert_eq!(last.trim(), "cmd 1b 00 00 00 00 00");
+}

@@ -51,7 +51,25 @@ pub(super) fn eject(disk: &Device) -> Result<()> {
         let _ = open_device(disk.node(), 0);
         return Ok(());
     }
-    disk.facts().usb_devpath().map_or(Ok(()), |usb| power_off(disk, drive, usb))
+    match disk.facts().power_switch() {
+        Some(devpath) => power_off(disk, drive, devpath),
+        None => {
+            stop(disk, &drive);
+            Ok(())
+        }
+    }
+}
+
+/// Parks the heads and stops the motor. What does not speak SCSI has neither.
+fn stop(disk: &Device, drive: &File) {
+    // Without this, a SCSI disk that is mounted again instead of being pulled answers only "not ready".
+    let settings = block_directory(disk.kernel_name()).join("device/scsi_disk");
+    for address in names_in(&settings) {
+        let _ = fs::write(settings.join(address).join("allow_restart"), "1");
+    }
+    scsi_command(drive, STOP_UNIT).unwrap_or_else(|error| {
+        log::debug!("{} is flushed, but cannot be stopped: {error}", shown(disk.node()))
+    });
 }
 
 /// An exclusive open fails while anything is mounted from the disk or built on it, in any namespace.
@@ -85,23 +103,23 @@ fn open_tray(disk: &Device, drive: &File) -> Result<()> {
         .cannot(|| format!("open the tray of {}", shown(disk.node())))
 }
 
-fn power_off(disk: &Device, drive: File, usb_devpath: &str) -> Result<()> {
-    let usb = Path::new("/sys").join(usb_devpath.trim_start_matches('/'));
+fn power_off(disk: &Device, drive: File, devpath: &str) -> Result<()> {
+    stop(disk, &drive);
+    let switch = Path::new("/sys").join(devpath.trim_start_matches('/'));
     let is_sibling = |name: &String| {
         name != disk.kernel_name()
-            && block_directory(name).canonicalize().is_ok_and(|path| path.starts_with(&usb))
+            && block_directory(name).canonicalize().is_ok_and(|path| path.starts_with(&switch))
     };
     // A dock has one switch for all of its disks, and one that is not mounted may still be wanted.
     if let Some(sibling) = names_in(Path::new("/sys/block")).into_iter().find(is_sibling) {
         log::info!(
-            "{} is flushed but keeps its power, which it shares with /dev/{sibling}",
+            "{} is stopped but keeps its power, which it shares with /dev/{sibling}",
             shown(disk.node())
         );
         return Ok(());
     }
-    let _ = scsi_command(&drive, STOP_UNIT);
     drop(drive);
-    fs::write(usb.join("remove"), "1")
+    fs::write(switch.join("remove"), "1")
         .cannot(|| format!("power off {}", shown(disk.node())))
         .map_err(|error| error.with_cure("it is flushed, and safe to unplug all the same"))
 }
