@@ -10,5 +10,6 @@ mod faults;
 mod hands_off;
 mod machines;
 mod media;
+mod options;
 mod socket;
 mod steps;

@@ -1,6 +1,7 @@
 //! Doing things to devices: mounting above all, and whatever lies beneath a mount.
 
 mod dry_run;
+mod in_force;
 mod mock;
 mod system;
 #[cfg(test)]

@@ -9,7 +9,7 @@ use std::path::Path;
 use zbus::{Fd, OwnedObjectPath, OwnedVariant, Variant};
 
 use super::usage::{Found, is_on_top, require_no_swap, require_unmounted};
-use super::{Mounted, Mounter, UnmountRequest};
+use super::{Mounted, Mounter, UnmountRequest, in_force};
 use crate::bus::{Bus, describe};
 use crate::device::{Device, Kind};
 use crate::error::{Context, Error, ErrorKind, Result};
@@ -162,7 +162,15 @@ impl Mounter for UdisksMounter {
             &(options,),
             cancel,
         )?;
-        Ok(Mounted::at(reply.body().deserialize::<String>().map_err(translate)?))
+        let mounted = Mounted::at(reply.body().deserialize::<String>().map_err(translate)?);
+        if let Some(options) = in_force::options(&mounted.path) {
+            log::info!(
+                "{}: the options in force, through UDisks2, are {}",
+                shown(request.device().node()),
+                shown(&options)
+            );
+        }
+        Ok(mounted)
     }
 
     /// After a yank udisksd cleans up by itself, and it removes the directories that it made.

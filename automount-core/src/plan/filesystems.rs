@@ -34,12 +34,19 @@ const fn stored(
     Filesystem { names, ownership: Ownership::Stored, defaults: &[], options, checker }
 }
 
-pub(crate) const ALLOWED: [Filesystem; 12] = [
+pub(crate) const ALLOWED: [Filesystem; 13] = [
     Filesystem {
-        names: &["vfat", "msdos"],
+        names: &["vfat"],
         ownership: Ownership::Masks,
         defaults: &["shortname=mixed", "utf8=1", "flush"],
-        options: "shortname utf8 flush iocharset codepage showexec errors discard tz time_offset allow_utime quiet usefree sys_immutable rodir check",
+        options: "shortname utf8 flush noflush iocharset codepage showexec errors discard tz time_offset allow_utime quiet usefree sys_immutable rodir check",
+        checker: &["fsck.vfat", "-a"],
+    },
+    Filesystem {
+        names: &["msdos"],
+        ownership: Ownership::Masks,
+        defaults: &["flush"],
+        options: "flush noflush codepage showexec errors discard tz time_offset allow_utime quiet usefree sys_immutable check",
         checker: &["fsck.vfat", "-a"],
     },
     Filesystem {
@@ -52,15 +59,15 @@ pub(crate) const ALLOWED: [Filesystem; 12] = [
     Filesystem {
         names: &["ntfs", "ntfs3", "ntfs-3g"],
         ownership: Ownership::Masks,
-        defaults: &[],
-        options: "iocharset discard acl noacl windows_names big_writes locale permissions remove_hiberfile recover norecover force sparse prealloc showmeta nohidden hide_dot_files hide_hid_files sys_immutable compression streams_interface user_xattr",
+        defaults: &["windows_names"],
+        options: "iocharset discard acl noacl windows_names nowindows_names big_writes locale permissions remove_hiberfile recover norecover force sparse prealloc showmeta nohidden hide_dot_files hide_hid_files sys_immutable compression streams_interface user_xattr",
         checker: &["ntfsfix", "--no-action"],
     },
     Filesystem {
         names: &["iso9660"],
         ownership: Ownership::Modes,
-        defaults: &["iocharset=utf8", "ro"],
-        options: "iocharset utf8 norock nojoliet unhide map session overriderockperm check",
+        defaults: &["iocharset=utf8", "overriderockperm", "ro"],
+        options: "iocharset utf8 norock nojoliet unhide map session overriderockperm nooverriderockperm check",
         checker: &[],
     },
     Filesystem {
@@ -97,7 +104,7 @@ pub(crate) const ALLOWED: [Filesystem; 12] = [
     ),
     stored(
         &["f2fs"],
-        "background_gc compress_algorithm discard nodiscard acl noacl user_xattr norecovery barrier nobarrier usrquota grpquota prjquota",
+        "errors background_gc compress_algorithm discard nodiscard acl noacl user_xattr norecovery barrier nobarrier usrquota grpquota prjquota",
         &["fsck.f2fs", "-a"],
     ),
     Filesystem { defaults: &["ro"], ..stored(&["squashfs"], "threads", &[]) },

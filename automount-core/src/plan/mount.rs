@@ -209,14 +209,24 @@ impl MountPolicy {
             None => (0, self.plugdev.unwrap_or(0), self.plugdev.is_some()),
         };
         let mask = if group_writes { 0o002 } else { 0o022 };
+        // Where files have no modes of their own, `exec` alone would run nothing. A disc's own modes are overridden,
+        // and the installer on it must still run.
+        let chosen = || self.settings.options.iter().chain(&mount.options).map(String::as_str);
+        let runs_files = chosen()
+            .rfind(|option| matches!(*option, "exec" | "showexec" | "noexec"))
+            .map_or(filesystem.defaults.contains(&"overriderockperm"), |option| option != "noexec");
+        let file_mask = if runs_files { mask } else { mask | 0o111 };
         let modes = match filesystem.ownership {
             Ownership::Stored => return Vec::new(),
             Ownership::Masks => {
-                vec![format!("dmask={mask:04o}"), format!("fmask={:04o}", mask | 0o111)]
+                vec![format!("dmask={mask:04o}"), format!("fmask={file_mask:04o}")]
             }
             Ownership::Umask => vec![format!("umask={mask:04o}")],
             Ownership::Modes => {
-                vec![format!("dmode={:04o}", 0o777 & !mask), format!("mode={:04o}", 0o666 & !mask)]
+                vec![
+                    format!("dmode={:04o}", 0o777 & !mask),
+                    format!("mode={:04o}", 0o777 & !file_mask),
+                ]
             }
         };
         [format!("uid={uid}"), format!("gid={gid}")].into_iter().chain(modes).collect()
@@ -260,7 +270,7 @@ mod tests {
         assert_eq!(options("ext3", "", ""), "nosuid,nodev,errors=remount-ro");
         assert_eq!(
             options("iso9660", "rw", ""),
-            "nosuid,nodev,uid=0,gid=46,dmode=0775,mode=0664,iocharset=utf8,ro"
+            "nosuid,nodev,uid=0,gid=46,dmode=0775,mode=0775,iocharset=utf8,overriderockperm,ro"
         );
         assert_eq!(options("xfs", "", ""), "nosuid,nodev");
     }
@@ -271,7 +281,33 @@ mod tests {
             options("ext4", "noatime,ro", "relatime,rw,suid,errors=continue"),
             "nodev,relatime,rw,suid,errors=continue"
         );
-        assert_eq!(options("ntfs", "", "umask=0,uid=7"), "nosuid,nodev,gid=46,umask=0,uid=7");
+        assert_eq!(
+            options("ntfs", "", "umask=0,uid=7"),
+            "nosuid,nodev,gid=46,windows_names,umask=0,uid=7"
+        );
+    }
+
+    #[test]
+    fn every_default_can_be_taken_away() {
+        for filesystem in &filesystems::ALLOWED {
+            let fs_type = filesystem.names[0];
+            let mount = Mount::new().fs_type(fs_type).unwrap();
+            for default in filesystem.defaults.iter().filter(|default| **default != "ro") {
+                let opposite = default
+                    .split_once('=')
+                    .map_or(format!("no{default}"), |(name, _)| format!("{name}=other"));
+                let request = request(fs_type, &opposite, &mount).unwrap();
+                assert!(
+                    request.notes.is_empty()
+                        && !request.options.iter().any(|option| option == default)
+                );
+                assert_eq!(
+                    request.options.contains(&opposite),
+                    opposite.contains('='),
+                    "{opposite}"
+                );
+            }
+        }
     }
 
     #[test]

@@ -23,6 +23,9 @@ const FOR_FSTAB: [&str; 12] = [
     "comment", "uhelper",
 ];
 
+/// They take one of our defaults away. No driver knows them, so they are not passed on.
+const CANCELLING: [&str; 3] = ["noflush", "nowindows_names", "nooverriderockperm"];
+
 /// Taken by every filesystem.
 const SECURITY_LABELS: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
 
@@ -62,7 +65,9 @@ pub(crate) fn set(options: &mut Vec<String>, option: &str) {
         (None, new) => new.trim_start_matches("no") == name(earlier).trim_start_matches("no"),
     };
     options.retain(|earlier| !overrides(earlier));
-    options.push(option.to_owned());
+    if !CANCELLING.contains(&option) {
+        options.push(option.to_owned());
+    }
 }
 
 /// Why the option has to be left out for this filesystem, if it has.

@@ -13,6 +13,7 @@ mod filesystems;
 mod hands_off;
 mod inhibit;
 mod ntfs;
+mod options;
 mod package;
 mod record;
 mod service;

@@ -15,6 +15,9 @@ use crate::text::shown;
 pub(super) const HIBERNATED: &str =
     "Windows is hibernated or was shut down with Fast Startup; shut it down fully";
 
+/// Options that a driver has only in later kernels: ntfs3 since 6.2, and f2fs since 6.5.
+const NEWER_OPTIONS: [(&str, &str); 2] = [("ntfs3", "windows_names"), ("f2fs", "errors")];
+
 /// What the user should know about a mount that worked.
 pub(super) type Note = Option<String>;
 
@@ -49,6 +52,16 @@ impl Attempt<'_> {
             Ok(()) => return Ok(None),
             Err(errno) => errno,
         };
+        if first_error == Errno::INVAL
+            && let Some((_, newer)) = NEWER_OPTIONS.iter().find(|(name, _)| *name == driver)
+            && let Some((fewer, left_out)) = self.without(&[newer])
+            && let Ok(note) = fewer.with_kernel(driver)
+        {
+            return Ok(both(
+                Some(format!("without {left_out}, which this kernel's {driver} does not take")),
+                note,
+            ));
+        }
         let protected = "read-only, because the medium is write-protected";
         let without_replay = "read-only, and without its last changes, because the medium is write-protected and was not unmounted cleanly";
         let fallbacks: &[(&[&str], &str)] = match (first_error, driver) {
@@ -68,9 +81,26 @@ impl Attempt<'_> {
             .ok_or(first_error)
     }
 
+    /// The same attempt less the options of these names, and those options. `None` if it has none of them.
+    pub(super) fn without(&self, names: &[&str]) -> Option<(Self, String)> {
+        let (left_out, options): (Vec<_>, Vec<_>) =
+            self.options.iter().cloned().partition(|option| names.contains(&options::name(option)));
+        (!left_out.is_empty()).then(|| (Self { options, ..*self }, left_out.join(",")))
+    }
+
+    pub(super) fn flags(&self) -> MountFlags {
+        self.options.iter().map(|option| flag(option)).collect()
+    }
+
     pub(super) fn call(&self, driver: &str, more: &[&str]) -> rustix::io::Result<()> {
         let mut all = self.options.clone();
         more.iter().for_each(|option| options::set(&mut all, option));
+        let has_zone = all
+            .iter()
+            .any(|option| matches!(options::name(option), "tz" | "time_offset" | "sys_tz"));
+        if matches!(driver, "vfat" | "msdos" | "exfat") && !has_zone {
+            all.extend(local_time_option());
+        }
         let flags = all.iter().map(|option| flag(option)).collect();
         all.retain(|option| !options::is_generic(option));
         let data = CString::new(all.join(",")).map_err(|_| Errno::INVAL)?;
@@ -97,6 +127,18 @@ impl Attempt<'_> {
                 .with_cure("`dmesg` may say more"),
         }
     }
+}
+
+pub(super) fn both(first: Note, second: Note) -> Note {
+    first.into_iter().chain(second).reduce(|first, second| format!("{first}; {second}"))
+}
+
+/// Cameras and Windows stamp files in local time. The drivers take that for UTC, or go by the kernel's own time zone,
+/// which most machines never set.
+fn local_time_option() -> Option<String> {
+    let zone = jiff::tz::TimeZone::tzif("local", &std::fs::read("/etc/localtime").ok()?).ok()?;
+    let minutes = zone.to_offset(jiff::Timestamp::now()).seconds() / 60;
+    (minutes != 0).then(|| format!("time_offset={minutes}"))
 }
 
 fn flag(option: &str) -> MountFlags {

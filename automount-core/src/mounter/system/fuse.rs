@@ -6,32 +6,36 @@ use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use rustix::fs::StatVfsMountFlags;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 
-use super::attempt::{Attempt, HIBERNATED};
+use super::attempt::{Attempt, HIBERNATED, both};
 use super::is_on_top;
 use crate::error::{Context, Result};
 use crate::host::child::Cancel;
 use crate::host::files::{names_in, only_root_writes};
 use crate::host::tools::Tool;
+use crate::mounter::in_force::is_read_only;
 use crate::plan::options;
 use crate::text::shown;
 
 /// ntfs-3g reads the whole bitmap of free space first, which takes minutes on a large, slow drive.
 const SLOW: Duration = Duration::from_secs(30);
 /// Options of the kernel's drivers that the helpers refuse.
-const KERNEL_ONLY: [&str; 9] = [
+const KERNEL_ONLY: [&str; 11] = [
     "iocharset",
     "errors",
     "discard",
     "prealloc",
     "sparse",
+    "showmeta",
+    "nohidden",
+    "sys_immutable",
     "time_offset",
     "sys_tz",
     "lazytime",
-    "nosymfollow",
 ];
+/// Options that a helper drops or refuses, and that can be set on its mount afterwards.
+const SET_AFTERWARDS: [&str; 2] = ["noexec", "nosymfollow"];
 
 /// A helper takes a path, not a descriptor. Where someone else could swap a part of that path for a link, the helper
 /// mounts in a place of root's, and the mount is carried over by descriptor.
@@ -42,9 +46,13 @@ pub(super) fn mount(
     cancel: &Cancel,
 ) -> Result<Option<String>> {
     let target = &attempt.point.real_path;
-    if target
-        .ancestors()
-        .all(|part| part.symlink_metadata().is_ok_and(|meta| only_root_writes(&meta)))
+    // Other namespaces get a copy of a mount as it is made, and miss what is set on it later.
+    let needs_flags =
+        attempt.options.iter().any(|option| SET_AFTERWARDS.contains(&option.as_str()));
+    if !needs_flags
+        && target
+            .ancestors()
+            .all(|part| part.symlink_metadata().is_ok_and(|meta| only_root_writes(&meta)))
     {
         return run_helper(helper, attempt, target, cancel);
     }
@@ -55,6 +63,12 @@ pub(super) fn mount(
         .create(&stage)
         .cannot(|| format!("create {}", shown(&stage)))?;
     let outcome = run_helper(helper, attempt, &stage, cancel).and_then(|note| {
+        if needs_flags {
+            let mut flags = attempt.flags() | MountFlags::BIND;
+            flags.set(MountFlags::RDONLY, is_read_only(&stage));
+            rustix::mount::mount_remount(&stage, flags, "")
+                .cannot(|| format!("set the options of {}", shown(target)))?;
+        }
         rustix::mount::mount_bind(&stage, attempt.point.descriptor_path())
             .cannot(|| format!("mount on {}", shown(target)))?;
         Ok(note)
@@ -96,17 +110,12 @@ fn run_helper(
     cancel: &Cancel,
 ) -> Result<Option<String>> {
     let device = attempt.request.device();
-    let mut options: Vec<&str> = attempt
-        .options
-        .iter()
-        .map(String::as_str)
-        .filter(|option| !KERNEL_ONLY.contains(&options::name(option)))
-        .collect();
-    if helper == "ntfs-3g" && !options.contains(&"windows_names") {
-        options.push("windows_names");
-    }
+    let all = || attempt.options.iter().map(String::as_str);
+    let is_taken = |option: &&str| !KERNEL_ONLY.contains(&options::name(option));
+    let for_helper: Vec<&str> =
+        all().filter(is_taken).filter(|option| !SET_AFTERWARDS.contains(option)).collect();
     let tool =
-        Tool::new(helper)?.args(["-o", &options.join(",")]).args([&attempt.source(), directory]);
+        Tool::new(helper)?.args(["-o", &for_helper.join(",")]).args([&attempt.source(), directory]);
     let tool = tool.timeout(None).cancelled_by(cancel).outside_our_service();
     let outcome = warning_if_slow(helper, device.node(), || tool.output());
     let output = outcome
@@ -123,14 +132,26 @@ fn run_helper(
                 .during(format!("cannot mount {}", shown(device.node())))
                 .with_cure("check the filesystem, and that the drive answers")
         })?;
-    let fell_back = !attempt.is_read_only()
-        && rustix::fs::statvfs(directory)
-            .is_ok_and(|status| status.f_flag.contains(StatVfsMountFlags::RDONLY));
+    let fell_back = !attempt.is_read_only() && is_read_only(directory);
     let said = String::from_utf8_lossy(&output.stderr);
     let why = if said.contains("hibernated") || said.contains("cache") {
         HIBERNATED
     } else {
         said.lines().next().unwrap_or("its driver will not write to it")
     };
-    Ok(fell_back.then(|| format!("read-only, because {why}")))
+    let chosen = attempt.request.chosen_options().iter().map(String::as_str);
+    let left_out = chosen.filter(|option| !is_taken(option)).collect::<Vec<_>>().join(",");
+    let mut in_force: Vec<String> = all().filter(is_taken).map(Into::into).collect();
+    if fell_back {
+        options::set(&mut in_force, "ro");
+    }
+    log::info!(
+        "{}: the options in force, through {helper}, are {}",
+        shown(device.node()),
+        in_force.join(",")
+    );
+    Ok(both(
+        fell_back.then(|| format!("read-only, because {why}")),
+        (!left_out.is_empty()).then(|| format!("without {left_out}, which {helper} does not take")),
+    ))
 }
