@@ -170,7 +170,9 @@ impl Mounter for UdisksMounter {
                 shown(&options)
             );
         }
-        Ok(mounted)
+        Ok(in_force::why_read_only(request, &mounted.path)
+            .into_iter()
+            .fold(mounted, Mounted::with_note))
     }
 
     /// After a yank udisksd cleans up by itself, and it removes the directories that it made.

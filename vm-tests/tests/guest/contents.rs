@@ -38,6 +38,14 @@ fn leftovers_and_damage_do_not_hide_a_sound_filesystem() {
     guest.wait_logged("as iso9660, because");
     disc.yank();
 
+    let journaled = Fs::HfsPlus.image("MAC");
+    journaled.edit(r#"printf '\41' | dd of="$1" bs=1 seek=1030 conv=notrunc"#, &[]);
+    let mac = guest.plug(Usb::Stick, &journaled);
+    guest.wait_mounted("/media/MAC").assert_options(&["ro"]);
+    guest.wait_logged("read-only, because .* journaled HFS");
+    guest.sh("automountctl status --json | grep 'journaled HFS'");
+    mac.yank();
+
     for has_udevd in [true, false] {
         if !has_udevd {
             guest.stop_udevd();

@@ -9,6 +9,7 @@ use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags, MountFlags}
 
 use super::directory::MountPoint;
 use crate::error::{Error, ErrorKind};
+use crate::mounter::in_force::DRIVER_REFUSES;
 use crate::plan::{MountRequest, options};
 use crate::text::shown;
 
@@ -62,7 +63,12 @@ impl Attempt<'_> {
                 note,
             ));
         }
-        let protected = "read-only, because the medium is write-protected";
+        let refused = format!("read-only, because {DRIVER_REFUSES}");
+        let protected = if self.request.device().is_read_only() {
+            "read-only, because the medium is write-protected"
+        } else {
+            &refused
+        };
         let without_replay = "read-only, and without its last changes, because the medium is write-protected and was not unmounted cleanly";
         let fallbacks: &[(&[&str], &str)] = match (first_error, driver) {
             (Errno::ROFS | Errno::ACCESS, "ext3" | "ext4" | "xfs" | "f2fs") => {

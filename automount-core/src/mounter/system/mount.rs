@@ -6,7 +6,7 @@ use std::path::Path;
 
 use rustix::io::Errno;
 
-use super::attempt::{Attempt, Note};
+use super::attempt::{Attempt, Note, both};
 use super::directory::MountPoint;
 use super::{fuse, require_same_medium};
 use crate::error::{Context, Error, ErrorKind, Result};
@@ -14,7 +14,7 @@ use crate::host::child::Cancel;
 use crate::host::disk_lock::DiskLock;
 use crate::host::files::block_directory;
 use crate::host::tools;
-use crate::mounter::Mounted;
+use crate::mounter::{Mounted, in_force};
 use crate::plan::filesystems::{self, Driver, drivers};
 use crate::plan::{MountRequest, options};
 use crate::source::sysfs::count_partitions;
@@ -40,7 +40,9 @@ pub(super) fn mount(request: &MountRequest, staging: &Path, cancel: &Cancel) -> 
     let attempt = Attempt { request, point: &point, options };
     let note = try_drivers(&attempt, staging, cancel)
         .or_else(|error| as_iso9660(&attempt).ok_or(error))?;
-    Ok(note.into_iter().fold(Mounted::at(point.keep()), Mounted::with_note))
+    let is_explained = note.as_ref().is_some_and(|note| note.contains("read-only"));
+    let why = in_force::why_read_only(request, &point.real_path).filter(|_| !is_explained);
+    Ok(both(note, why).into_iter().fold(Mounted::at(point.keep()), Mounted::with_note))
 }
 
 /// The kernel remembers members that have since been unplugged, so the count comes from the superblock.
@@ -101,7 +103,9 @@ fn as_iso9660(attempt: &Attempt<'_>) -> Option<Note> {
     let mut options = attempt.options.clone();
     options.retain(|option| options::why_dropped(option, "iso9660", Some(iso9660)).is_none());
     Attempt { options, ..*attempt }.call("iso9660", iso9660.defaults).ok()?;
-    Some(Some("as iso9660, because its UDF cannot be mounted; `dmesg` may say why".into()))
+    Some(Some(
+        "read-only, as iso9660, because its UDF cannot be mounted; `dmesg` may say why".into(),
+    ))
 }
 
 pub(crate) fn missing_driver(fs_type: &str) -> Error {
