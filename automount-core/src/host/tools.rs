@@ -48,7 +48,7 @@ pub(crate) fn package_of(tool: &str) -> &str {
         "fsck.hfsplus" => "hfsprogs",
         "xfs_repair" => "xfsprogs",
         "btrfs" => "btrfs-progs",
-        "ntfsfix" => "ntfs-3g",
+        "ntfsfix" | "ntfs-3g.probe" => "ntfs-3g",
         "mount.exfat-fuse" => "exfat-fuse",
         other => other,
     }

@@ -61,7 +61,7 @@ pub(crate) const ALLOWED: [Filesystem; 13] = [
         ownership: Ownership::Masks,
         defaults: &["windows_names"],
         options: "iocharset discard acl noacl windows_names nowindows_names big_writes locale permissions remove_hiberfile recover norecover force sparse prealloc showmeta nohidden hide_dot_files hide_hid_files sys_immutable compression streams_interface user_xattr",
-        checker: &["ntfsfix", "--no-action"],
+        checker: &["ntfsfix", "--clear-dirty"],
     },
     Filesystem {
         names: &["iso9660"],
@@ -144,7 +144,8 @@ pub(crate) fn drivers(fs_type: &str) -> Vec<Driver<'_>> {
     const NTFS: Driver<'_> = Driver::Fuse("ntfs-3g");
     const EXFAT: Driver<'_> = Driver::Fuse("mount.exfat-fuse");
     match fs_type {
-        "ntfs" => vec![Driver::Kernel("ntfs3"), NTFS],
+        // Only ntfs-3g imposes the owner on every file, and survives a yank writable.
+        "ntfs" => vec![NTFS, Driver::Kernel("ntfs3")],
         "ntfs-3g" => vec![NTFS],
         "exfat" => vec![Driver::Kernel("exfat"), EXFAT],
         "exfat-fuse" => vec![EXFAT],

@@ -25,6 +25,54 @@ impl Image {
         Fs::Ntfs.image_with(label, &[("hiberfil.sys", &format!("hibr{}", "\0".repeat(8188)))])
     }
 
+    /// A data drive after Fast Startup: no `hiberfil.sys`, only a log of version 2.0 that Windows has not closed.
+    pub fn ntfs_after_fast_startup(label: &str) -> Self {
+        let image = Fs::Ntfs.image(label);
+        let runs = image.edit(r#"ntfsinfo -vi 2 "$1" | grep -A1 Runlist | tail -1"#, &[]);
+        let cluster =
+            runs.split_whitespace().nth(1).and_then(|hex| u64::from_str_radix(&hex[2..], 16).ok());
+        let start = cluster.expect("the log has a first cluster") * 4096;
+        let mut page = [0; 4096];
+        page[..4].copy_from_slice(b"RSTR");
+        // The header with its update sequence, and from 0x30 a restart area with no client in use.
+        let fields: [(usize, u16); 15] = [
+            (0x04, 0x1e),
+            (0x06, 9),
+            (0x10, 4096),
+            (0x14, 4096),
+            (0x18, 0x30),
+            (0x1c, 2),
+            (0x1e, 1),
+            (0x38, 1),
+            (0x3c, 0xffff),
+            (0x40, 45),
+            (0x44, 0xe0),
+            (0x46, 0x40),
+            (0x4a, 0x20),
+            (0x54, 0x30),
+            (0x56, 0x40),
+        ];
+        let client = [(0x80, 0xffff), (0x82, 0xffff)];
+        let sector_ends = (1..=8).map(|sector| (sector * 512 - 2, 1));
+        for (offset, value) in fields.into_iter().chain(client).chain(sector_ends) {
+            page[offset..offset + 2].copy_from_slice(&value.to_le_bytes());
+        }
+        image.write_at(start, &[page, page].concat());
+        image
+    }
+
+    /// What a yank under ntfs3 leaves at worst: the dirty flag is set in `$MFT`, and not yet in its mirror.
+    pub fn yanked_ntfs(label: &str) -> Self {
+        const VOLUME_RECORD: usize = 4 * 4096 + 3 * 1024;
+        let image = Fs::Ntfs.image(label);
+        let bytes = std::fs::read(image.path()).expect("the image exists");
+        let mut words = bytes[VOLUME_RECORD..][..1024].chunks(8);
+        let information = words.position(|word| word == [0x70, 0, 0, 0, 0x28, 0, 0, 0]);
+        let flags = VOLUME_RECORD + 8 * information.expect("the record has that attribute") + 34;
+        image.write_at(flags as u64, &[1]);
+        image
+    }
+
     /// An ext4 with an error that an unattended fsck repairs.
     pub fn repairable_ext4(label: &str) -> Self {
         Self::damaged_ext4(label, "set_inode_field file links_count 5")

@@ -3,18 +3,14 @@
 use std::ffi::CString;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
-use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags, MountFlags};
+use rustix::mount::{self, MountFlags};
 
 use super::directory::MountPoint;
 use crate::error::{Error, ErrorKind};
 use crate::mounter::in_force::DRIVER_REFUSES;
 use crate::plan::{MountRequest, options};
 use crate::text::shown;
-
-pub(super) const HIBERNATED: &str =
-    "Windows is hibernated or was shut down with Fast Startup; shut it down fully";
 
 /// Options that a driver has only in later kernels: ntfs3 since 6.2, and f2fs since 6.5.
 const NEWER_OPTIONS: [(&str, &str); 2] = [("ntfs3", "windows_names"), ("f2fs", "errors")];
@@ -43,12 +39,6 @@ impl Attempt<'_> {
     }
 
     pub(super) fn with_kernel(&self, driver: &str) -> rustix::io::Result<Note> {
-        if driver == "ntfs3" && !self.is_read_only() && is_hibernated(self.request.device().node())
-        {
-            return self
-                .call(driver, &["ro"])
-                .map(|()| Some(format!("read-only, because {HIBERNATED}")));
-        }
         let first_error = match self.call(driver, &[]) {
             Ok(()) => return Ok(None),
             Err(errno) => errno,
@@ -164,28 +154,4 @@ fn flag(option: &str) -> MountFlags {
         "silent" => MountFlags::SILENT,
         _ => MountFlags::empty(),
     }
-}
-
-/// ntfs3 does not look, so we do, through a read-only mount that is attached nowhere.
-fn is_hibernated(node: &Path) -> bool {
-    let header = || -> rustix::io::Result<[u8; 4]> {
-        let context = mount::fsopen("ntfs3", FsOpenFlags::FSOPEN_CLOEXEC)?;
-        mount::fsconfig_set_string(&context, "source", node)?;
-        mount::fsconfig_set_flag(&context, "ro")?;
-        mount::fsconfig_create(&context)?;
-        let root = mount::fsmount(
-            &context,
-            FsMountFlags::FSMOUNT_CLOEXEC,
-            MountAttrFlags::MOUNT_ATTR_RDONLY | MountAttrFlags::MOUNT_ATTR_NODEV,
-        )?;
-        let file = rustix::fs::openat(
-            &root,
-            "hiberfil.sys",
-            OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC,
-            Mode::empty(),
-        )?;
-        let mut header = [0; 4];
-        rustix::io::read(&file, &mut header).map(|_| header)
-    };
-    header().is_ok_and(|header| header.eq_ignore_ascii_case(b"hibr"))
 }

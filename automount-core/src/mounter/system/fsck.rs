@@ -1,6 +1,6 @@
 //! Checking a filesystem with its own tool, and telling damage from what only looks like it.
 
-use super::require_same_medium;
+use super::{ntfs, require_same_medium};
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::child::Cancel;
@@ -42,7 +42,11 @@ pub(super) fn check(device: &Device, cancel: &Cancel) -> Result<()> {
     };
     drop(DiskLock::shared(&device.disk())?);
     require_same_medium(device)?;
-    let can_repair = !matches!(program, "xfs_repair" | "btrfs" | "ntfsfix");
+    if program == "ntfsfix" && is_hibernated(device, cancel)? {
+        log::warn!("{node}: it is not checked, because Windows has not let go of it");
+        return Ok(());
+    }
+    let can_repair = !matches!(program, "xfs_repair" | "btrfs");
     let arguments = match program {
         _ if !can_repair || !device.is_read_only() => arguments,
         "fsck.f2fs" => &["--dry-run"],
@@ -81,6 +85,16 @@ pub(super) fn check(device: &Device, cancel: &Cancel) -> Result<()> {
         .failure()
         .during("the filesystem has damage that cannot be repaired unattended")
         .with_cure(cure))
+}
+
+/// `ntfsfix` would empty the log, and with it what Windows has yet to write.
+fn is_hibernated(device: &Device, cancel: &Cancel) -> Result<bool> {
+    const HIBERNATED: i32 = 14;
+    if ntfs::is_held_by_windows(device.node()) {
+        return Ok(true);
+    }
+    let probe = Tool::new("ntfs-3g.probe")?.arg("--readwrite").arg(device.node());
+    Ok(probe.timeout(None).cancelled_by(cancel).output()?.status.code() == Some(HIBERNATED))
 }
 
 fn says(output: &Output, words: &str) -> bool {

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use rustix::mount::{MountFlags, UnmountFlags};
 
-use super::attempt::{Attempt, HIBERNATED, both};
+use super::attempt::{Attempt, both};
 use super::is_on_top;
+use super::ntfs::HIBERNATED;
 use crate::error::{Context, Result};
 use crate::host::child::Cancel;
 use crate::host::files::{names_in, only_root_writes};

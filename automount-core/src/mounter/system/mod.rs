@@ -8,6 +8,7 @@ mod fsck;
 mod fuse;
 mod layers;
 mod mount;
+mod ntfs;
 mod unmount;
 
 use std::path::{Path, PathBuf};

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::attempt::{Attempt, Note, both};
 use super::directory::MountPoint;
-use super::{fuse, require_same_medium};
+use super::{fuse, ntfs, require_same_medium};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::disk_lock::DiskLock;
@@ -66,35 +66,35 @@ fn add_members(request: &MountRequest, options: &mut Vec<String>) -> Result<()> 
     Ok(())
 }
 
+/// The first driver that this machine has decides: what one refuses as damaged, another must not write to.
 fn try_drivers(attempt: &Attempt<'_>, staging: &Path, cancel: &Cancel) -> Result<Note> {
-    let mut failure = None;
-    for driver in drivers(attempt.request.fs_type()) {
-        match driver {
-            Driver::Kernel(name) => match attempt.with_kernel(name) {
-                Ok(note) => return Ok(note),
-                Err(Errno::NODEV) => {}
-                Err(errno) => failure = Some(attempt.explain(errno)),
-            },
-            // ntfs3 refuses much that ntfs-3g handles; for exFAT the helper only stands in for a missing driver.
-            Driver::Fuse(helper)
-                if tools::find(helper).is_some() && (failure.is_none() || helper == "ntfs-3g") =>
-            {
-                match fuse::mount(helper, attempt, staging, cancel) {
-                    Ok(note) => return Ok(note),
-                    Err(error) => failure = Some(error),
-                }
-            }
-            Driver::Fuse(_) => {}
+    let fs_type = attempt.request.fs_type();
+    let from_kernel = |outcome| match outcome {
+        Err(Errno::NODEV) => None,
+        outcome => Some(Result::map_err(outcome, |errno| attempt.explain(errno))),
+    };
+    let outcome = drivers(fs_type).into_iter().find_map(|driver| match driver {
+        Driver::Kernel("ntfs3") => from_kernel(ntfs::mount_with_ntfs3(attempt)),
+        Driver::Kernel(name) => from_kernel(attempt.with_kernel(name)),
+        Driver::Fuse(helper) => {
+            tools::find(helper)?;
+            // The helper loads the module, so only afterwards is it known whether there is one.
+            Some(fuse::mount(helper, attempt, staging, cancel))
+                .filter(|outcome| outcome.is_ok() || kernel_has_fuse())
         }
-    }
-    let failure = failure.ok_or_else(|| missing_driver(attempt.request.fs_type()))?;
-    if attempt.request.fs_type().starts_with("ntfs")
-        && !cancel.is_cancelled()
-        && attempt.call("ntfs3", &["ro"]).is_ok()
-    {
-        return Ok(Some("read-only, because it was not unmounted cleanly and no driver takes it writable; run chkdsk on Windows".into()));
-    }
-    Err(failure)
+    });
+    outcome.ok_or_else(|| missing_driver(fs_type))?.or_else(|failure| {
+        if !fs_type.starts_with("ntfs") || cancel.is_cancelled() {
+            return Err(failure);
+        }
+        let note = ntfs::mount_read_only(attempt).map_err(|_| failure)?;
+        let why = "read-only, because it was not unmounted cleanly; run chkdsk on Windows, or have ntfs-3g installed and set `check = true`";
+        Ok(both(Some(why.into()), note))
+    })
+}
+
+fn kernel_has_fuse() -> bool {
+    std::fs::read_to_string("/proc/filesystems").is_ok_and(|known| known.contains("fuseblk"))
 }
 
 /// Most DVDs hold their files twice, as UDF and as ISO 9660, and blkid names only the first.
