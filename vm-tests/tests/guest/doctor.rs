@@ -77,3 +77,41 @@ fn doctor_finds_each_obstacle_and_names_a_cure() {
     );
     finds(&guest, &["config"], "config.toml", "chmod 666 /etc/automount/config.toml");
 }
+
+#[test]
+fn doctor_finds_what_keeps_a_running_daemon_from_mounting() {
+    let guest = Guest::with_daemon("[settings]\nowner = 'pi'");
+    // One look at the sound machine serves for all, since a look takes seconds here.
+    let all = ["daemon", "config", "filesystems", "mount_root", "devices", "usb"];
+    assert_eq!(complaints(&guest, &all, ""), [] as [Value; 0]);
+    let after = |damage: &str, expected: &[&str]| {
+        guest.sh(damage);
+        let found = complaints(&guest, &all, "");
+        assert!(found.iter().all(|finding| finding["cure"].is_string()), "{found:?}");
+        let said = Value::from(found).to_string();
+        for words in expected {
+            assert!(said.contains(words), "no {words:?} after {damage}: {said}");
+        }
+    };
+    after(
+        "printf 'blacklist vfat\\ninstall usb-storage /bin/true\\n' >/etc/modprobe.d/hardening.conf
+         rmmod uas usb_storage; echo 0 >/sys/bus/usb/devices/usb1/authorized_default; chattr +i /media
+         systemd-run automountctl inhibit -- sleep infinity
+         until automountctl status --json | grep -E '\"inhibited\": *true'; do sleep 0.2; done",
+        &["hardening.conf keeps vfat", "hardening.conf keeps usb_storage", "new devices on usb1", "made in /media", "inhibited"],
+    );
+    guest.sh("chattr -i /media; mkdir /etc/systemd/system/automountd.service.d; cd $_
+              printf '[Service]\\nPrivateDevices=yes\\nReadOnlyPaths=/media\\nCapabilityBoundingSet=~CAP_SYS_ADMIN\\n' >a.conf
+              systemctl daemon-reload");
+    guest.start_daemon("");
+    after(
+        "echo 1 >/proc/sys/kernel/modules_disabled",
+        &["CAP_SYS_ADMIN", "devtmpfs", "Read-only file system", "modules_disabled keeps udf"],
+    );
+    guest.stop_udevd();
+    after(
+        "mv /lib/modules/* /lib/modules/next; touch /file
+         printf '[settings]\\ndry_run=true\\nsource=\"udev\"\\nmount_root=\"/file/media\"\\n[default]\\nmount=false' >/etc/automount/config.toml",
+        &["modules are gone", "`dry_run` is set", "udevd is not running", "nor the default", "Not a directory"],
+    );
+}

@@ -1,5 +1,8 @@
 //! What on this machine would get in the way, and the cure.
 
+mod kernel;
+mod setup;
+
 use std::fmt::Display;
 use std::fs;
 use std::path::Path;
@@ -11,8 +14,7 @@ use crate::control::Handle;
 use crate::device::Facts;
 use crate::host::files::{names_in, only_root_writes};
 use crate::host::{accounts, polkit, processes, tools};
-use crate::mounter::missing_driver;
-use crate::plan::filesystems::{self, Driver, drivers};
+use crate::plan::filesystems;
 use crate::rules::{Deed, Rule};
 use crate::source::sysfs::Sysfs;
 use crate::source::{require_blkid, udevd_is_running};
@@ -49,7 +51,8 @@ pub enum Severity {
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Finding {
-    /// What was looked at: `daemon`, `config`, `filesystems`, `tools`, `namespace`, `rivals`, `polling` or `polkit`.
+    /// What was looked at: `daemon`, `config`, `filesystems`, `tools`, `namespace`, `rivals`, `polling`, `polkit`,
+    /// `mount_root`, `devices` or `usb`.
     pub check: &'static str,
     /// How much it matters.
     #[serde(rename = "level")]
@@ -81,9 +84,17 @@ pub fn diagnose(config: Result<&Config, &ConfigError>, state_dir: Option<&Path>)
     });
     let rules: Vec<&Rule> = config.iter().flat_map(|config| config.list.rules()).collect();
     let checks = [
-        ("daemon", "the daemon is running", no_daemon.into_iter().collect()),
+        (
+            "daemon",
+            "the daemon is running",
+            no_daemon.into_iter().chain(setup::daemon_problems(daemon, state_dir)).collect(),
+        ),
         ("config", "the config loads, and is safe", config_problems(config, &rules)),
-        ("filesystems", "FAT, exFAT, NTFS, ext4 and discs all have a driver", missing_drivers()),
+        (
+            "filesystems",
+            "FAT, exFAT, NTFS, ext4 and discs all have a driver",
+            kernel::missing_drivers(),
+        ),
         ("tools", "the tools that are needed are installed", missing_tools(&rules)),
         (
             "namespace",
@@ -93,6 +104,21 @@ pub fn diagnose(config: Result<&Config, &ConfigError>, state_dir: Option<&Path>)
         ("rivals", "no other automounter is at work", rivals(daemon)),
         ("polling", "the kernel notices new cards and discs", unpolled_drives()),
         ("polkit", "no polkit rule allows all of UDisks2", broad_polkit_rules()),
+        (
+            "mount_root",
+            "mount points can be made",
+            config
+                .ok()
+                .and_then(|config| setup::mount_root_problem(config, daemon))
+                .into_iter()
+                .collect(),
+        ),
+        (
+            "devices",
+            "a new drive gets a device node",
+            setup::dev_problem(daemon).into_iter().collect(),
+        ),
+        ("usb", "nothing keeps the kernel from using a USB drive", kernel::usb_problems()),
     ];
     let findings = |(check, all_well, mut problems): (&'static str, &str, Vec<Problem>)| {
         if problems.is_empty() {
@@ -126,6 +152,7 @@ fn config_problems(config: Result<&Config, &ConfigError>, rules: &[&Rule]) -> Ve
             vec![Problem(Severity::Error, error.cause().to_owned(), error.cure().map(Into::into))]
         }
     };
+    problems.extend(config.into_iter().flat_map(setup::idle_config));
     for path in config.iter().flat_map(|config| config.files()).filter(|_| accounts::is_root()) {
         if path.metadata().is_ok_and(|meta| meta.is_file() && !only_root_writes(&meta)) {
             problems.push(problem(
@@ -183,32 +210,6 @@ fn config_problems(config: Result<&Config, &ConfigError>, rules: &[&Rule]) -> Ve
         }
     }
     problems
-}
-
-fn missing_drivers() -> Vec<Problem> {
-    let loaded = fs::read_to_string("/proc/filesystems").unwrap_or_default();
-    let release =
-        crate::host::files::attribute::<String>(Path::new("/proc/sys/kernel"), "osrelease")
-            .unwrap_or_default();
-    let aliases =
-        fs::read_to_string(format!("/lib/modules/{release}/modules.alias")).unwrap_or_default();
-    let in_kernel = |name: &str| {
-        loaded.split_whitespace().any(|word| word == name)
-            || aliases.contains(&format!("alias fs-{name} "))
-    };
-    let is_there = |driver: &Driver<'_>| match driver {
-        Driver::Kernel(name) => in_kernel(name),
-        Driver::Fuse(helper) => tools::find(helper).is_some() && in_kernel("fuseblk"),
-    };
-    let missing = COMMON_FILESYSTEMS
-        .into_iter()
-        .filter(|fs_type| !drivers(fs_type).iter().any(is_there))
-        .map(missing_driver);
-    missing
-        .map(|error| {
-            Problem(Severity::Warning, error.cause().to_owned(), error.cure().map(Into::into))
-        })
-        .collect()
 }
 
 fn missing_tools(rules: &[&Rule]) -> Vec<Problem> {
