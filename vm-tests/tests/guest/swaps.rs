@@ -76,3 +76,48 @@ fn the_next_card_does_not_pass_for_the_last_on_udevs_late_word() {
     guest.settle();
     guest.assert_media(&["NEXT"]);
 }
+
+#[test]
+fn the_first_swap_in_a_reader_is_noticed_whatever_the_gap() {
+    let guest = Guest::with_daemon("");
+    // Waiting for the usual two seconds between polls would only add minutes.
+    guest.sh("echo 300 >/sys/module/block/parameters/events_dfl_poll_msecs");
+    let (last, next) =
+        (Fs::Vfat.image("LAST").in_partition(), Fs::Vfat.image("NEXT").in_partition());
+    for round in 0..30_u64 {
+        let reader = guest.plug(Usb::Stick, &last);
+        guest.wait_mounted("/media/LAST");
+        reader.remove_medium();
+        guest.wait_cleaned_up("/media/LAST");
+        // The gap is the input here. It goes up to two seconds, and most are short.
+        std::thread::sleep(std::time::Duration::from_millis(round.pow(3) * 2000 / 29_u64.pow(3)));
+        reader.insert_medium(&next);
+        guest.wait_mounted("/media/NEXT");
+        reader.yank();
+        guest.wait_cleaned_up("/media/NEXT");
+    }
+}
+
+#[test]
+fn the_next_card_is_noticed_although_udevd_found_the_reader_offline() {
+    let guest = Guest::with_daemon("");
+    let reader = guest.plug(Usb::Stick, &Fs::Vfat.image("LAST").in_partition());
+    guest.wait_mounted("/media/LAST");
+    guest.settle();
+    // udevd opens the reader during our unmount, which is held up for that, and reports only after it.
+    guest.write(
+        "/etc/udev/rules.d/99-late.rules",
+        r#"KERNEL=="sda", PROGRAM="/bin/sh -c 'touch /run/opened; while ls /media | grep LAST; do sleep 0.2; done'""#,
+    );
+    guest.sh("udevadm control --reload --stop-exec-queue; daemon=$(pgrep -x automountd)
+              systemd-run -u delay strace -f -e trace=umount2 -e inject=umount2:delay_enter=80s -p $daemon
+              until grep -E 'TracerPid:.[1-9]' /proc/$daemon/status; do sleep 0.2; done");
+    reader.remove_medium();
+    guest.wait_until("grep offline /sys/block/sda/device/state");
+    guest.sh("udevadm control --start-exec-queue");
+    guest.wait_until("test -e /run/opened && systemctl stop delay");
+    guest.wait_cleaned_up("/media/LAST");
+    guest.sh("udevadm settle");
+    reader.insert_medium(&Fs::Vfat.image("NEXT"));
+    guest.wait_mounted("/media/NEXT");
+}

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard};
 
 use crate::device::Device;
+use crate::host::disk_lock::open_device;
 use crate::host::files::attribute;
 use crate::host::lock;
 use crate::source::sysfs::Sysfs;
@@ -55,7 +56,13 @@ impl Fence {
 impl Drop for Fence {
     fn drop(&mut self) {
         for reader in &self.readers {
-            switch(reader, "offline", "running");
+            // The kernel announces no further card until the reader has been opened, and udevd may have tried that
+            // while it was offline. This also gives a card that is in it already its size back.
+            if switch(reader, "offline", "running")
+                && let Some(name) = reader.file_name()
+            {
+                let _ = open_device(&Path::new("/dev").join(name), 0);
+            }
         }
     }
 }
