@@ -2,6 +2,7 @@
 
 mod apply;
 mod by_hand;
+mod checks;
 mod configs;
 mod daemon;
 mod endurance;
@@ -13,7 +14,9 @@ mod import_cuts;
 mod import_step;
 mod jobs;
 mod journals;
+mod machines;
 mod media;
+mod options;
 mod socket;
 mod steps;
 mod upgrade;

@@ -162,6 +162,12 @@ impl Facts {
         self.property("ID_FS_TYPE").is_some()
     }
 
+    /// The filesystems whose signatures are all on it, if blkid has found several and so names none.
+    pub(crate) fn rival_filesystems(&self) -> Vec<&str> {
+        let found = self.property("ID_FS_AMBIVALENT").unwrap_or_default().split_whitespace();
+        found.filter_map(|entry| entry.strip_prefix("filesystem:")?.split(':').next()).collect()
+    }
+
     pub(crate) fn has_medium(&self) -> bool {
         // An optical drive's size says nothing: it is stale when empty, and zero for some blank discs.
         if self.is_optical() {
@@ -180,7 +186,13 @@ impl Facts {
             return false;
         }
         // Where the kernel has announced no partition (yet), a table still wins over a signature, which may be stale.
-        // The exceptions are images that carry a table for firmware, and boot sectors that only look like one.
+        // The exceptions are empty tables, images that carry one for firmware, and boot sectors that only look like one.
+        if self.partitions_on_disk == 0
+            && self.has_content()
+            && self.flag("ID_PART_TABLE_EMPTY") == Some(true)
+        {
+            return false;
+        }
         self.partitions_on_disk > 0
             || !matches!(
                 (self.property("ID_PART_TABLE_TYPE"), self.property("ID_FS_TYPE")),
@@ -206,10 +218,39 @@ impl Facts {
         found.or_else(|| self.property("ID_BUS")).or_else(|| has("host").then_some("scsi"))
     }
 
+    /// The sysfs path of the nearest PCI device above it, such as its NVMe controller.
+    pub(crate) fn pci_devpath(&self) -> Option<&str> {
+        let is_address = |name: &str| name.matches(':').count() == 2 && name.contains('.');
+        std::iter::successors(Some(self.devpath.as_str()), |path| Some(path.rsplit_once('/')?.0))
+            .find(|path| is_address(split_last(path).1))
+    }
+
+    /// Whether it is behind Thunderbolt or USB4. A record has that among its ancestors' attributes.
+    pub(crate) fn is_on_external_pci(&self) -> bool {
+        let says_so = |above: &Ancestor| {
+            above.subsystem() == Some("pci") && above.attribute("removable") == Some("removable")
+        };
+        self.flag("PCI_REMOVABLE") == Some(true) || self.ancestors.iter().any(says_so)
+    }
+
     pub(crate) fn usb_port(&self) -> Option<&str> {
         let below_controller =
             self.devpath.split('/').skip_while(|part| !is_numbered(part, "usb")).skip(1);
         below_controller.take_while(|part| part.contains('-') && !part.contains(':')).last()
+    }
+
+    /// Whether it is a card whose slot the kernel drives itself. Such a slot may hang on USB, and is often built in.
+    pub(crate) fn is_in_card_slot(&self) -> bool {
+        self.devpath
+            .split('/')
+            .any(|part| is_numbered(part, "mmc") || is_numbered(part, "memstick"))
+    }
+
+    /// The sysfs path of the device whose removal shuts this disk down. A card has none: its reader would not come back.
+    pub(crate) fn power_switch(&self) -> Option<&str> {
+        let is_external_nvme = self.bus() == Some("nvme") && self.is_on_external_pci();
+        let switch = if is_external_nvme { self.pci_devpath() } else { self.usb_devpath() };
+        switch.filter(|_| !self.is_in_card_slot())
     }
 
     /// The sysfs path of the USB device that it is part of.
@@ -234,4 +275,25 @@ fn is_cleartext_mapping(uuid: &str) -> bool {
 
 fn is_numbered(name: &str, prefix: &str) -> bool {
     name.strip_prefix(prefix).is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_is_switched_off_and_a_card_reader_is_not() {
+        for (below, switch) in [
+            ("usb1/1-4/1-4:1.0/host2/target2:0:0/2:0:0:0/block/sdb", Some("/usb1/1-4")),
+            ("usb1/1-4/1-4:1.0/rtsx_usb_sdmmc.2.auto/mmc_host/mmc0/mmc0:aaaa/block/mmcblk0", None),
+            ("usb1/1-4/1-4:1.0/rtsx_usb_ms.3.auto/memstick0/block/mspblk0", None),
+            ("ata1/host0/target0:0:0/0:0:0:0/block/sda", None),
+            ("nvme/nvme1/nvme1n1", Some("")),
+        ] {
+            let pci = "/devices/pci0000:00/0000:00:14.0";
+            let mut facts = Facts { devpath: format!("{pci}/{below}"), ..Facts::default() };
+            facts.set("PCI_REMOVABLE", "1");
+            assert_eq!(facts.power_switch().and_then(|path| path.strip_prefix(pci)), switch);
+        }
+    }
 }

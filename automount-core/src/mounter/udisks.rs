@@ -8,8 +8,8 @@ use std::path::Path;
 
 use zbus::{Fd, OwnedObjectPath, OwnedVariant, Variant};
 
-use super::usage::{Found, is_on_top, require_unmounted};
-use super::{Mounted, Mounter, UnmountRequest};
+use super::usage::{Found, is_on_top, require_no_swap, require_unmounted};
+use super::{Mounted, Mounter, UnmountRequest, in_force};
 use crate::bus::{Bus, describe};
 use crate::device::{Device, Kind};
 use crate::error::{Context, Error, ErrorKind, Result};
@@ -17,7 +17,7 @@ use crate::host::child::Cancel;
 use crate::host::keys::Key;
 use crate::host::polkit;
 use crate::host::writeback::{self, Turn};
-use crate::plan::MountRequest;
+use crate::plan::{MountRequest, filesystems};
 use crate::text::shown;
 
 const SERVICE: &str = "org.freedesktop.UDisks2";
@@ -162,7 +162,17 @@ impl Mounter for UdisksMounter {
             &(options,),
             cancel,
         )?;
-        Ok(Mounted::at(reply.body().deserialize::<String>().map_err(translate)?))
+        let mounted = Mounted::at(reply.body().deserialize::<String>().map_err(translate)?);
+        if let Some(options) = in_force::options(&mounted.path) {
+            log::info!(
+                "{}: the options in force, through UDisks2, are {}",
+                shown(request.device().node()),
+                shown(&options)
+            );
+        }
+        Ok(in_force::why_read_only(request, &mounted.path)
+            .into_iter()
+            .fold(mounted, Mounted::with_note))
     }
 
     /// After a yank udisksd cleans up by itself, and it removes the directories that it made.
@@ -195,8 +205,20 @@ impl Mounter for UdisksMounter {
     }
 
     fn check(&self, device: &Device, cancel: &Cancel) -> Result<()> {
+        let known = device.fs_type().and_then(filesystems::find);
+        if known.is_some_and(|filesystem| filesystem.checker.is_empty()) {
+            return Ok(());
+        }
         let udisks = Udisks::connect()?;
         for method in ["Check", "Repair"] {
+            // UDisks2 answers only yes or no, and a dirty bit is enough for a no.
+            if method == "Repair" && device.is_read_only() {
+                log::warn!(
+                    "{}: it is not clean, and is write-protected, so it is not repaired",
+                    shown(device.node())
+                );
+                return Ok(());
+            }
             if udisks
                 .call_new(device, "Filesystem", method, &(options(),), cancel)
                 .map_err(|error| match error.kind() {
@@ -264,10 +286,15 @@ impl Mounter for UdisksMounter {
 
     /// UDisks2 has nothing to do for many drives, and puts off detaching a loop device that is in use without a word.
     fn eject(&self, disk: &Device) -> Result<()> {
+        require_no_swap(disk)?;
         require_unmounted(disk)?;
         let (udisks, path) = (Udisks::connect()?, object_path(disk));
         if disk.facts().kind() == Kind::Loop {
             return udisks.call(&path, "Loop", "Delete", &(options(),)).map(drop);
+        }
+        // UDisks2 would power off a slot that hangs on USB.
+        if disk.facts().is_in_card_slot() {
+            return Ok(());
         }
         let Some(drive) = udisks.object_property(&path, "Block", "Drive")? else { return Ok(()) };
         let (ability, method) = if disk.is_removable() || disk.is_optical() {

@@ -3,6 +3,9 @@
 
 mod backup;
 mod camera;
+mod checks;
+mod classes;
+mod contents;
 mod desktop;
 mod doctor;
 mod drives;
@@ -14,6 +17,8 @@ mod hands_off;
 mod import;
 mod inhibit;
 mod journals;
+mod ntfs;
+mod options;
 mod package;
 mod record;
 mod resets;

@@ -3,17 +3,17 @@
 use std::ffi::CString;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
-use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags, MountFlags};
+use rustix::mount::{self, MountFlags};
 
 use super::directory::MountPoint;
 use crate::error::{Error, ErrorKind};
+use crate::mounter::in_force::DRIVER_REFUSES;
 use crate::plan::{MountRequest, options};
 use crate::text::shown;
 
-pub(super) const HIBERNATED: &str =
-    "Windows is hibernated or was shut down with Fast Startup; shut it down fully";
+/// Options that a driver has only in later kernels: ntfs3 since 6.2, and f2fs since 6.5.
+const NEWER_OPTIONS: [(&str, &str); 2] = [("ntfs3", "windows_names"), ("f2fs", "errors")];
 
 /// What the user should know about a mount that worked.
 pub(super) type Note = Option<String>;
@@ -39,17 +39,26 @@ impl Attempt<'_> {
     }
 
     pub(super) fn with_kernel(&self, driver: &str) -> rustix::io::Result<Note> {
-        if driver == "ntfs3" && !self.is_read_only() && is_hibernated(self.request.device().node())
-        {
-            return self
-                .call(driver, &["ro"])
-                .map(|()| Some(format!("read-only, because {HIBERNATED}")));
-        }
         let first_error = match self.call(driver, &[]) {
             Ok(()) => return Ok(None),
             Err(errno) => errno,
         };
-        let protected = "read-only, because the medium is write-protected";
+        if first_error == Errno::INVAL
+            && let Some((_, newer)) = NEWER_OPTIONS.iter().find(|(name, _)| *name == driver)
+            && let Some((fewer, left_out)) = self.without(&[newer])
+            && let Ok(note) = fewer.with_kernel(driver)
+        {
+            return Ok(both(
+                Some(format!("without {left_out}, which this kernel's {driver} does not take")),
+                note,
+            ));
+        }
+        let refused = format!("read-only, because {DRIVER_REFUSES}");
+        let protected = if self.request.device().is_read_only() {
+            "read-only, because the medium is write-protected"
+        } else {
+            &refused
+        };
         let without_replay = "read-only, and without its last changes, because the medium is write-protected and was not unmounted cleanly";
         let fallbacks: &[(&[&str], &str)] = match (first_error, driver) {
             (Errno::ROFS | Errno::ACCESS, "ext3" | "ext4" | "xfs" | "f2fs") => {
@@ -68,9 +77,26 @@ impl Attempt<'_> {
             .ok_or(first_error)
     }
 
+    /// The same attempt less the options of these names, and those options. `None` if it has none of them.
+    pub(super) fn without(&self, names: &[&str]) -> Option<(Self, String)> {
+        let (left_out, options): (Vec<_>, Vec<_>) =
+            self.options.iter().cloned().partition(|option| names.contains(&options::name(option)));
+        (!left_out.is_empty()).then(|| (Self { options, ..*self }, left_out.join(",")))
+    }
+
+    pub(super) fn flags(&self) -> MountFlags {
+        self.options.iter().map(|option| flag(option)).collect()
+    }
+
     pub(super) fn call(&self, driver: &str, more: &[&str]) -> rustix::io::Result<()> {
         let mut all = self.options.clone();
         more.iter().for_each(|option| options::set(&mut all, option));
+        let has_zone = all
+            .iter()
+            .any(|option| matches!(options::name(option), "tz" | "time_offset" | "sys_tz"));
+        if matches!(driver, "vfat" | "msdos" | "exfat") && !has_zone {
+            all.extend(local_time_option());
+        }
         let flags = all.iter().map(|option| flag(option)).collect();
         all.retain(|option| !options::is_generic(option));
         let data = CString::new(all.join(",")).map_err(|_| Errno::INVAL)?;
@@ -99,6 +125,18 @@ impl Attempt<'_> {
     }
 }
 
+pub(super) fn both(first: Note, second: Note) -> Note {
+    first.into_iter().chain(second).reduce(|first, second| format!("{first}; {second}"))
+}
+
+/// Cameras and Windows stamp files in local time. The drivers take that for UTC, or go by the kernel's own time zone,
+/// which most machines never set.
+fn local_time_option() -> Option<String> {
+    let zone = jiff::tz::TimeZone::tzif("local", &std::fs::read("/etc/localtime").ok()?).ok()?;
+    let minutes = zone.to_offset(jiff::Timestamp::now()).seconds() / 60;
+    (minutes != 0).then(|| format!("time_offset={minutes}"))
+}
+
 fn flag(option: &str) -> MountFlags {
     match option {
         "ro" => MountFlags::RDONLY,
@@ -116,28 +154,4 @@ fn flag(option: &str) -> MountFlags {
         "silent" => MountFlags::SILENT,
         _ => MountFlags::empty(),
     }
-}
-
-/// ntfs3 does not look, so we do, through a read-only mount that is attached nowhere.
-fn is_hibernated(node: &Path) -> bool {
-    let header = || -> rustix::io::Result<[u8; 4]> {
-        let context = mount::fsopen("ntfs3", FsOpenFlags::FSOPEN_CLOEXEC)?;
-        mount::fsconfig_set_string(&context, "source", node)?;
-        mount::fsconfig_set_flag(&context, "ro")?;
-        mount::fsconfig_create(&context)?;
-        let root = mount::fsmount(
-            &context,
-            FsMountFlags::FSMOUNT_CLOEXEC,
-            MountAttrFlags::MOUNT_ATTR_RDONLY | MountAttrFlags::MOUNT_ATTR_NODEV,
-        )?;
-        let file = rustix::fs::openat(
-            &root,
-            "hiberfil.sys",
-            OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC,
-            Mode::empty(),
-        )?;
-        let mut header = [0; 4];
-        rustix::io::read(&file, &mut header).map(|_| header)
-    };
-    header().is_ok_and(|header| header.eq_ignore_ascii_case(b"hibr"))
 }

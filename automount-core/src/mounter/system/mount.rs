@@ -6,17 +6,17 @@ use std::path::Path;
 
 use rustix::io::Errno;
 
-use super::attempt::{Attempt, Note};
+use super::attempt::{Attempt, Note, both};
 use super::directory::MountPoint;
-use super::{fuse, require_same_medium};
+use super::{fuse, ntfs, require_same_medium};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::disk_lock::DiskLock;
 use crate::host::files::block_directory;
 use crate::host::tools;
-use crate::mounter::Mounted;
-use crate::plan::MountRequest;
-use crate::plan::filesystems::{Driver, drivers};
+use crate::mounter::{Mounted, in_force};
+use crate::plan::filesystems::{self, Driver, drivers};
+use crate::plan::{MountRequest, options};
 use crate::source::sysfs::count_partitions;
 use crate::text::shown;
 
@@ -37,8 +37,12 @@ pub(super) fn mount(request: &MountRequest, staging: &Path, cancel: &Cancel) -> 
         add_members(request, &mut options)?;
     }
     let point = MountPoint::prepare(request.path(), request.trusted_prefix())?;
-    let note = try_drivers(&Attempt { request, point: &point, options }, staging, cancel)?;
-    Ok(note.into_iter().fold(Mounted::at(point.keep()), Mounted::with_note))
+    let attempt = Attempt { request, point: &point, options };
+    let note = try_drivers(&attempt, staging, cancel)
+        .or_else(|error| as_iso9660(&attempt).ok_or(error))?;
+    let is_explained = note.as_ref().is_some_and(|note| note.contains("read-only"));
+    let why = in_force::why_read_only(request, &point.real_path).filter(|_| !is_explained);
+    Ok(both(note, why).into_iter().fold(Mounted::at(point.keep()), Mounted::with_note))
 }
 
 /// The kernel remembers members that have since been unplugged, so the count comes from the superblock.
@@ -62,35 +66,46 @@ fn add_members(request: &MountRequest, options: &mut Vec<String>) -> Result<()> 
     Ok(())
 }
 
+/// The first driver that this machine has decides: what one refuses as damaged, another must not write to.
 fn try_drivers(attempt: &Attempt<'_>, staging: &Path, cancel: &Cancel) -> Result<Note> {
-    let mut failure = None;
-    for driver in drivers(attempt.request.fs_type()) {
-        match driver {
-            Driver::Kernel(name) => match attempt.with_kernel(name) {
-                Ok(note) => return Ok(note),
-                Err(Errno::NODEV) => {}
-                Err(errno) => failure = Some(attempt.explain(errno)),
-            },
-            // ntfs3 refuses much that ntfs-3g handles; for exFAT the helper only stands in for a missing driver.
-            Driver::Fuse(helper)
-                if tools::find(helper).is_some() && (failure.is_none() || helper == "ntfs-3g") =>
-            {
-                match fuse::mount(helper, attempt, staging, cancel) {
-                    Ok(note) => return Ok(note),
-                    Err(error) => failure = Some(error),
-                }
-            }
-            Driver::Fuse(_) => {}
+    let fs_type = attempt.request.fs_type();
+    let from_kernel = |outcome| match outcome {
+        Err(Errno::NODEV) => None,
+        outcome => Some(Result::map_err(outcome, |errno| attempt.explain(errno))),
+    };
+    let outcome = drivers(fs_type).into_iter().find_map(|driver| match driver {
+        Driver::Kernel("ntfs3") => from_kernel(ntfs::mount_with_ntfs3(attempt)),
+        Driver::Kernel(name) => from_kernel(attempt.with_kernel(name)),
+        Driver::Fuse(helper) => {
+            tools::find(helper)?;
+            // The helper loads the module, so only afterwards is it known whether there is one.
+            Some(fuse::mount(helper, attempt, staging, cancel))
+                .filter(|outcome| outcome.is_ok() || kernel_has_fuse())
         }
-    }
-    let failure = failure.ok_or_else(|| missing_driver(attempt.request.fs_type()))?;
-    if attempt.request.fs_type().starts_with("ntfs")
-        && !cancel.is_cancelled()
-        && attempt.call("ntfs3", &["ro"]).is_ok()
-    {
-        return Ok(Some("read-only, because it was not unmounted cleanly and no driver takes it writable; run chkdsk on Windows".into()));
-    }
-    Err(failure)
+    });
+    outcome.ok_or_else(|| missing_driver(fs_type))?.or_else(|failure| {
+        if !fs_type.starts_with("ntfs") || cancel.is_cancelled() {
+            return Err(failure);
+        }
+        let note = ntfs::mount_read_only(attempt).map_err(|_| failure)?;
+        let why = "read-only, because it was not unmounted cleanly; run chkdsk on Windows, or have ntfs-3g installed and set `check = true`";
+        Ok(both(Some(why.into()), note))
+    })
+}
+
+fn kernel_has_fuse() -> bool {
+    std::fs::read_to_string("/proc/filesystems").is_ok_and(|known| known.contains("fuseblk"))
+}
+
+/// Most DVDs hold their files twice, as UDF and as ISO 9660, and blkid names only the first.
+fn as_iso9660(attempt: &Attempt<'_>) -> Option<Note> {
+    let iso9660 = filesystems::find("iso9660").filter(|_| attempt.request.fs_type() == "udf")?;
+    let mut options = attempt.options.clone();
+    options.retain(|option| options::why_dropped(option, "iso9660", Some(iso9660)).is_none());
+    Attempt { options, ..*attempt }.call("iso9660", iso9660.defaults).ok()?;
+    Some(Some(
+        "read-only, as iso9660, because its UDF cannot be mounted; `dmesg` may say why".into(),
+    ))
 }
 
 pub(crate) fn missing_driver(fs_type: &str) -> Error {
