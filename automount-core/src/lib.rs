@@ -14,6 +14,7 @@ mod sys;
 mod device;
 mod import;
 
+mod layer;
 mod template;
 
 mod rules;

@@ -214,10 +214,15 @@ fn step(step: &Step) -> String {
 }
 
 fn add_actions(table: &mut Table, rule: &Rule) {
-    let unlock = rule.unlock.as_ref().map(|key| match key {
-        KeySource::File(path) => format!("{{ key_file = {} }}", string(&path.to_string_lossy())),
-        KeySource::Command(argv) => format!("{{ key_command = {} }}", string(&argv.line())),
-        KeySource::Prompt => "true".into(),
+    let unlock = rule.unlock.as_ref().map(|key| {
+        let mut unlock = Table::default();
+        unlock.set("type", rule.unlock_type.map(string));
+        match key {
+            KeySource::File(path) => unlock.set("key_file", Some(string(&path.to_string_lossy()))),
+            KeySource::Command(argv) => unlock.set("key_command", Some(string(&argv.line()))),
+            KeySource::Prompt => {}
+        }
+        if unlock.0.is_empty() { "true".into() } else { unlock.inline() }
     });
     table.set("unlock", unlock);
     table.set_unless("assemble", rule.assemble, false);

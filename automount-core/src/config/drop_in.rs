@@ -9,6 +9,7 @@ use super::convert::string;
 use super::{Config, Format, locate};
 use crate::device::Device;
 use crate::error::{Context, Error, ErrorKind, Result};
+use crate::layer::{self, Opening};
 use crate::rules::{DEFAULT_RULE, RuleSet};
 use crate::template::Template;
 use crate::text::{Glob, directory_name, printable, shown};
@@ -150,12 +151,12 @@ fn render(device: &Device, name: &str, keys: &[String]) -> String {
         device.vendor().map(printable),
         device.model().map(printable),
     ];
-    let opening = match (device.usage(), device.is_raid_member()) {
-        (Some("crypto"), _) => format!(
+    let opening = match layer::opening_of(device.facts()) {
+        Some(Opening::Unlock) => format!(
             "# Waits for `automountctl unlock`. To do without: unlock = {{ key_file = \"/etc/automount/{name}.key\" }}\nunlock = true\n"
         ),
-        (_, true) => "assemble = true\n".into(),
-        _ => String::new(),
+        Some(Opening::Assemble) => "assemble = true\n".into(),
+        None => String::new(),
     };
     format!(
         "# {about}\n\

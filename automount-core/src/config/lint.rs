@@ -6,6 +6,7 @@ use std::path::Path;
 use super::convert::match_text;
 use super::{Config, timing};
 use crate::host::{accounts, keys, tools};
+use crate::layer::{self, Opening};
 use crate::plan::{import_helper, options};
 use crate::rules::{Condition, Deed, Entry, Field, ImportStep, KeySource, Matcher, Patterns, Rule};
 use crate::template::Argv;
@@ -254,13 +255,13 @@ fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
         _ => {}
     }
     if accounts::is_root() {
-        let tools = [(rule.unlock.is_some(), "cryptsetup"), (rule.assemble, "mdadm")];
-        warnings.extend(
-            tools
-                .into_iter()
-                .filter(|(is_needed, _)| *is_needed)
-                .filter_map(|(_, tool)| programs.missing(tool)),
-        );
+        let openings =
+            [(rule.unlock.is_some(), Opening::Unlock), (rule.assemble, Opening::Assemble)];
+        for (_, opening) in openings.into_iter().filter(|(is_needed, _)| *is_needed) {
+            let missing: Option<Vec<String>> =
+                layer::tools(opening).map(|tool| programs.missing(tool)).collect();
+            warnings.extend(missing.into_iter().flatten().take(1));
+        }
     } else {
         let own_uid = nix::unistd::geteuid();
         let is_someone_else =

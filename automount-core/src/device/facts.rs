@@ -81,7 +81,7 @@ pub(crate) enum Kind {
     Loop,
     Crypt,
     Array,
-    /// Memory and the boot areas of eMMC.
+    /// Memory, the boot areas of eMMC, and the working parts of a layer.
     NotForFiles,
     OtherVirtual,
 }
@@ -136,7 +136,9 @@ impl Facts {
     pub(crate) fn kind(&self) -> Kind {
         let disk = self.disk_name();
         let is_numbered = |prefix: &str| is_numbered(disk, prefix);
-        if is_numbered("loop") {
+        if self.flag("DM_INNER") == Some(true) {
+            Kind::NotForFiles
+        } else if is_numbered("loop") {
             Kind::Loop
         } else if is_numbered("md") || disk.starts_with("md_") {
             Kind::Array
@@ -198,7 +200,7 @@ impl Facts {
                 (self.property("ID_PART_TABLE_TYPE"), self.property("ID_FS_TYPE")),
                 (None, _)
                     | (_, Some("iso9660" | "udf"))
-                    | (Some("dos" | "atari"), Some("vfat" | "exfat" | "ntfs"))
+                    | (Some("dos" | "atari"), Some("vfat" | "exfat" | "ntfs" | "BitLocker"))
             )
     }
 

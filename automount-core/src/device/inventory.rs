@@ -106,6 +106,10 @@ impl Inventory {
         (missing, changed)
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.devices.len()
+    }
+
     pub(crate) fn all(&self) -> impl Iterator<Item = &Arc<Facts>> {
         self.devices.values().map(|listed| &listed.facts)
     }

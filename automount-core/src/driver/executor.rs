@@ -15,6 +15,7 @@ use crate::host::keys::Key;
 use crate::host::tools::{self, Tool};
 use crate::host::writeback;
 use crate::import::HelperLine;
+use crate::layer;
 use crate::lifecycle::{Done, KeyFrom, Outcome, Work};
 use crate::mounter::{DryRun, Mounter};
 use crate::plan::{Errand, Job, PlannedStep, StartSignal};
@@ -108,9 +109,14 @@ impl Executor {
             Work::TestKey(device, key) => {
                 self.key(key, cancel).and_then(|key| mounter.test_key(&device, &key))
             }
-            Work::Lock { device, name, is_gone } => mounter.lock(&device, &name, is_gone),
+            Work::Lock { device, name, is_gone } => {
+                let result = mounter.lock(&device, &name, is_gone);
+                return result.map(|()| self.closed(&device, Some(&name))).into();
+            }
             Work::Assemble(members) => mounter.assemble(&members),
-            Work::StopArray(member) => mounter.stop_array(&member),
+            Work::StopArray(member) => {
+                return mounter.stop_array(&member).map(|()| self.closed(&member, None)).into();
+            }
             Work::Attach { image, read_only } => mounter.attach(&image, read_only),
             Work::Flush if self.is_live && !self.is_dry_run => writeback::flush_local(),
             Work::Record(record) => {
@@ -175,6 +181,11 @@ impl Executor {
             }
         }
         Ok(Done::Plainly)
+    }
+
+    fn closed(&self, device: &Device, name: Option<&str>) -> Done {
+        let is_real = self.is_live && !self.is_dry_run;
+        if is_real && layer::lingers(device, name) { Done::Deferred } else { Done::Plainly }
     }
 
     fn missing_directories(&self, path: &Path) -> Vec<PathBuf> {

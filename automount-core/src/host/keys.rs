@@ -35,6 +35,13 @@ impl Key {
         &self.0
     }
 
+    /// The key without the line's end, if it is one line of text as an editor saves a passphrase.
+    pub(crate) fn as_line(&self) -> Option<&[u8]> {
+        let text = std::str::from_utf8(&self.0).ok()?;
+        let line = text.strip_suffix('\n').map_or(text, |line| line.trim_end_matches('\r'));
+        (!line.contains(['\n', '\0'])).then_some(line.as_bytes())
+    }
+
     pub(crate) fn from_file(path: &Path) -> Result<Self> {
         let mut key = Self(Vec::with_capacity(8192));
         open_key_file(path)?

@@ -41,6 +41,7 @@ pub(crate) fn package_of(tool: &str) -> &str {
     match tool {
         "blkid" => "util-linux",
         "losetup" => "mount",
+        "lvm" => "lvm2",
         "e2fsck" => "e2fsprogs",
         "fsck.vfat" => "dosfstools",
         "fsck.exfat" => "exfatprogs",
@@ -52,6 +53,15 @@ pub(crate) fn package_of(tool: &str) -> &str {
         "mount.exfat-fuse" => "exfat-fuse",
         other => other,
     }
+}
+
+/// A file that is on no disk.
+pub(crate) fn in_memory(bytes: &[u8]) -> Result<File> {
+    let descriptor = rustix::fs::memfd_create("input", rustix::fs::MemfdFlags::CLOEXEC)
+        .cannot(|| "create a memfd")?;
+    let mut file = File::from(descriptor);
+    file.write_all(bytes).and_then(|()| file.rewind()).cannot(|| "fill a memfd")?;
+    Ok(file)
 }
 
 pub(crate) struct Tool {
@@ -118,11 +128,7 @@ impl Tool {
 
     /// Hands over bytes on standard input, through memory that no other process can name.
     pub(crate) fn input(mut self, bytes: &[u8]) -> Result<Self> {
-        let descriptor = rustix::fs::memfd_create("input", rustix::fs::MemfdFlags::CLOEXEC)
-            .cannot(|| "create a memfd")?;
-        let mut file = File::from(descriptor);
-        file.write_all(bytes).and_then(|()| file.rewind()).cannot(|| "fill a memfd")?;
-        self.command.stdin(file);
+        self.command.stdin(in_memory(bytes)?);
         Ok(self)
     }
 

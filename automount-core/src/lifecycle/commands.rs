@@ -12,6 +12,7 @@ use super::{
 };
 use crate::device::{Device, Facts, Obstacle, Selector};
 use crate::error::{Error, ErrorKind, Result};
+use crate::layer::{self, Opening};
 use crate::report::VolumeStatus;
 use crate::rules::Mount;
 use crate::text::shown;
@@ -287,8 +288,15 @@ impl Machine {
         lacks_key.map(|()| Until::Mounted(names))
     }
 
+    fn is_encrypted(&mut self, facts: &Arc<Facts>) -> bool {
+        let (device, assignment) = self.judge(facts);
+        let device =
+            assignment.rule().into_iter().fold(device, |device, rule| rule.identify(device));
+        layer::opening_of(device.facts()) == Some(Opening::Unlock)
+    }
+
     fn check_has_key(&mut self, facts: &Arc<Facts>) -> Result<()> {
-        let is_locked = facts.property("ID_FS_USAGE") == Some("crypto")
+        let is_locked = self.is_encrypted(facts)
             && self.inventory().above(facts.kernel_name()).next().is_none();
         if is_locked && !self.judge(facts).1.rule().is_some_and(has_key) {
             let error = Error::new(
@@ -338,9 +346,9 @@ impl Machine {
 
     fn unlock_by_hand(&mut self, device: &Device, key: Option<KeyFrom>) -> Result<()> {
         let node = shown(device.node());
-        if device.usage() != Some("crypto") {
+        if !self.is_encrypted(device.facts()) {
             let error = Error::invalid(format!("{node} is not encrypted"));
-            return Err(error.with_cure("`automountctl list` shows which volumes are crypto_LUKS"));
+            return Err(error.with_cure("`automountctl list` shows which volumes are crypto_LUKS or BitLocker; VeraCrypt and FileVault need a rule that names their `type`"));
         }
         self.check_is_free(device.facts())?;
         if key.is_none() {

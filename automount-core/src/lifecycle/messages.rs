@@ -133,6 +133,8 @@ impl From<Result<Done>> for Outcome {
 pub(crate) enum Done {
     Plainly,
     Skipped,
+    /// A mapping goes only once a program has let go of it.
+    Deferred,
     Mounted(Mounted),
     /// The deepest first.
     Missing(Vec<PathBuf>),

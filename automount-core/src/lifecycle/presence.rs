@@ -211,7 +211,11 @@ impl Machine {
 
     /// The device as it is placed now, and the rule that it would get.
     pub(super) fn judge(&mut self, facts: &Arc<Facts>) -> (Device, Assignment) {
-        if facts.lower.iter().filter_map(|lower| self.volumes.named(lower)).any(Volume::has_layer) {
+        // udev may be quicker to start what a rule is about to.
+        let is_ours = |lower: &Volume| {
+            lower.has_layer() || lower.rule().assemble && lower.is_opened_by_rule()
+        };
+        if facts.lower.iter().filter_map(|lower| self.volumes.named(lower)).any(is_ours) {
             self.media.mark_requested(&facts.medium());
         }
         let (device, view) = (self.inventory().place(facts), self.view());

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::volume::View;
-use super::volume::{opens, plan_step};
+use super::volume::{plan_step, with_cure};
 use crate::device::Device;
 use crate::plan::PlannedStep;
 use crate::rules::{DEFAULT_RULE, Hook, Rule, When};
@@ -27,7 +27,7 @@ pub(super) fn is_relevant(rule: &Rule, device: &Device) -> bool {
     let uses_filesystem = !rule.mounts.is_empty()
         || has_steps(&[Hook::OnMount, Hook::BeforeUnmount, Hook::OnUnmount]);
     has_steps(&[Hook::OnInsert, Hook::OnRemove])
-        || opens(rule, device)
+        || rule.opens(device)
         || (rule.eject != When::Never && (rule.mounts.is_empty() || device.is_optical()))
         || (uses_filesystem && device.content_obstacle().is_none())
 }
@@ -39,16 +39,17 @@ pub(super) fn preview(device: &Device, mount_point: Option<PathBuf>, view: &View
     }
     let (decision, inherits) = view.decide(device, &view.volumes_beneath(device.facts()));
     let Some(rule) = decision.shared_rule() else { return left_alone(decision.reason().into()) };
-    let is_opened = opens(&rule, device);
+    let is_opened = rule.opens(device);
     let obstacle = device.obstacle().filter(|_| !is_opened && !rule.mounts.is_empty());
     let has_steps = rule.all_steps().next().is_some();
     if rule.name == DEFAULT_RULE
         && (!is_relevant(&rule, device) || (obstacle.is_some() && !has_steps))
     {
         let idle = || "no rule matches, and the default does nothing with it".into();
-        return left_alone(obstacle.map_or_else(idle, |obstacle| obstacle.to_string()));
+        return left_alone(obstacle.map_or_else(idle, |obstacle| with_cure(&obstacle, device)));
     }
-    let but = obstacle.map(|obstacle| format!("; it is not mounted, because {obstacle}"));
+    let but = obstacle
+        .map(|obstacle| format!("; it is not mounted, because {}", with_cure(&obstacle, device)));
     let unmounted = view.volume_of(device.facts()).filter(|volume| !volume.has_ever_been_mounted());
     let error = unmounted
         .and_then(|volume| volume.error().map(Into::into).or_else(|| volume.obstruction()));

@@ -121,9 +121,15 @@ impl Plan {
         self.stack.iter().filter(is_stranger).cloned().collect()
     }
 
-    fn is_up(&self, facts: &Facts, view: &View<'_>) -> bool {
+    fn is_up(&self, facts: &Arc<Facts>, view: &View<'_>) -> bool {
+        let is_ours = |lower: &Arc<Facts>| {
+            self.stack.iter().any(|listed| listed.kernel_name() == lower.kernel_name())
+                && view.volume_of(lower).is_some_and(Volume::has_layer)
+        };
+        let is_in_the_way =
+            self.depth != Depth::Unmount || view.media.downwards(facts).iter().any(is_ours);
         view.inventory().mount_points(facts).next().is_some()
-            || (self.depth != Depth::Unmount && Layer::on(facts, view).is_some())
+            || (is_in_the_way && Layer::on(facts, view).is_some())
             || view.volume_of(facts).is_some_and(|volume| volume.is_mounted() || volume.has_layer())
     }
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::holds::Wanted;
 use super::preview::is_relevant;
-use super::volume::View;
+use super::volume::{View, Volume};
 use crate::device::{Class, Device, Facts, Obstacle, Selector};
 use crate::error::{Error, ErrorKind, Result};
+use crate::layer;
 use crate::text::{shown, suggestion};
 
 pub(super) fn find(name: &Path, view: &View<'_>) -> Result<Device> {
@@ -117,7 +118,8 @@ pub(super) fn to_browse(wanted: &Wanted, view: &View<'_>) -> Result<Vec<Arc<Fact
     stack.retain(|facts| {
         let device = view.inventory().place(facts);
         let is_usable = matches!(device.content_obstacle(), None | Some(Obstacle::Encrypted))
-            || device.is_raid_member();
+            || layer::kind_of(facts).is_some()
+            || view.volume_of(facts).is_some_and(Volume::is_opened_by_rule);
         device.has_medium()
             && is_usable
             && !view.may_be_misread(facts)

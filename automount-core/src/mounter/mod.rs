@@ -103,12 +103,13 @@ pub trait Mounter: Send + Sync {
         self.inner().ok_or_else(|| unsupported("lock a volume"))?.lock(device, name, is_gone)
     }
 
-    /// Starts the array of these members, or fails with [`ErrorKind::Incomplete`].
+    /// Starts the array or LVM group of the last of these members, or fails with [`ErrorKind::Incomplete`]. Some of the
+    /// others may belong to another LVM group.
     fn assemble(&self, members: &[Device]) -> Result<()> {
         self.inner().ok_or_else(|| unsupported("assemble an array"))?.assemble(members)
     }
 
-    /// Stops the array that `member` is or was in.
+    /// Stops the array that `member` is or was in, or the LVM volumes on it.
     fn stop_array(&self, member: &Device) -> Result<()> {
         self.inner().ok_or_else(|| unsupported("stop an array"))?.stop_array(member)
     }

@@ -20,7 +20,7 @@ pub enum EventKind {
     Waiting,
     /// It has been unlocked.
     Unlocked,
-    /// Its array has been started.
+    /// Its array has been started, or its LVM volumes.
     Assembled,
     /// An image has been attached as this device.
     Attached,
@@ -36,7 +36,7 @@ pub enum EventKind {
     Unmounted,
     /// It has been locked again.
     Locked,
-    /// Its array has been stopped.
+    /// Its array has been stopped, or its LVM volumes.
     Stopped,
     /// The disk is safe to remove.
     Ejected,
@@ -142,6 +142,11 @@ impl fmt::Display for Event {
         let path = self.mount_point.as_ref().map(shown).unwrap_or_default();
         let step = self.step.as_ref().map(StepStatus::title).unwrap_or_default();
         let what = match self.kind {
+            // The message names what is not an array.
+            EventKind::Assembled if self.message.is_some() => {
+                tense("assembled", "would assemble").into()
+            }
+            EventKind::Stopped if self.message.is_some() => tense("stopped", "would stop").into(),
             EventKind::Inserted => self
                 .label
                 .as_ref()

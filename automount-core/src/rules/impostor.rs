@@ -6,6 +6,14 @@ use crate::device::{Device, Kind};
 /// The decision of any rule set, unless it gives a plain volume to a rule that unlocks only because of its UUID.
 pub(crate) fn decide(rules: &dyn RuleSet, device: &Device) -> Decision {
     let decision = rules.decide(device);
+    // Such a volume has no UUID, so whatever the rule knows it by can be forged.
+    if let Some((rule, name)) = decision.rule().and_then(|rule| Some((rule, rule.unlock_type?)))
+        && !rule.opens(device)
+        && device.facts().kind() != Kind::Crypt
+    {
+        let rule = rule.name();
+        return Decision::leave(format!("rule `{rule}` unlocks {name}, and it is not encrypted"));
+    }
     let Some((rule, uuid)) =
         decision.rule().zip(device.uuid()).filter(|(rule, _)| is_at_risk(rule, device))
     else {

@@ -21,7 +21,7 @@ pub(crate) use matcher::{Condition, Matcher, Parent};
 pub use mount::Mount;
 pub(crate) use mount::{Owner, parse_options};
 pub(crate) use pattern::{Field, LabelRegex, Patterns};
-pub(crate) use rule::{DEFAULT_RULE, KeySource};
+pub(crate) use rule::{DEFAULT_RULE, KeySource, unlock_type};
 pub use rule::{Hook, Rule, When};
 pub use settings::{Settings, SourceKind};
 pub(crate) use step::{Deed, Notice};

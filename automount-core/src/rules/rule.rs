@@ -7,9 +7,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Mount, Step};
+use crate::device::{Device, Kind};
 use crate::error::{Error, Result};
+use crate::layer::{self, Opening};
 use crate::template::{Argv, Template};
-use crate::text::shown;
+use crate::text::{printable, shown};
 
 /// The name of the rule for what no other matched.
 pub(crate) const DEFAULT_RULE: &str = "default";
@@ -116,6 +118,15 @@ impl KeySource {
     }
 }
 
+pub(crate) fn unlock_type(name: &str) -> Result<&'static str> {
+    layer::type_names().find(|known| *known == name).ok_or_else(|| {
+        let known = layer::type_names().collect::<Vec<_>>().join("\" or \"");
+        Error::invalid(format!("`{}` is not a type to unlock", printable(name))).with_cure(format!(
+            "write \"{known}\"; LUKS and BitLocker are recognised without `type`"
+        ))
+    })
+}
+
 /// What to do with a volume: the actions of a `[[rule]]`. A new one mounts and does nothing else.
 ///
 /// ```
@@ -133,6 +144,8 @@ pub struct Rule {
     pub(crate) name: String,
     pub(crate) mounts: Vec<Mount>,
     pub(crate) unlock: Option<KeySource>,
+    /// What it takes a volume without a signature for.
+    pub(crate) unlock_type: Option<&'static str>,
     pub(crate) assemble: bool,
     pub(crate) eject: When,
     pub(crate) unmount: When,
@@ -148,6 +161,7 @@ impl Rule {
             name: name.into(),
             mounts: vec![Mount::new()],
             unlock: None,
+            unlock_type: None,
             assemble: false,
             eject: When::Never,
             unmount: When::Never,
@@ -176,19 +190,26 @@ impl Rule {
         self
     }
 
-    /// Unlocks a LUKS volume with this key, and goes on with the cleartext volume.
+    /// Unlocks an encrypted volume with this key, and goes on with the cleartext volume.
     pub fn unlock_with_key_file(mut self, path: impl AsRef<Path>) -> Result<Self> {
         self.unlock = Some(KeySource::file(path.as_ref())?);
         Ok(self)
     }
 
-    /// Unlocks a LUKS volume with what this command prints, and goes on with the cleartext volume.
+    /// Unlocks an encrypted volume with what this command prints, and goes on with the cleartext volume.
     pub fn unlock_with_key_command(mut self, line: &str) -> Result<Self> {
         self.unlock = Some(KeySource::Command(Argv::split(line)?));
         Ok(self)
     }
 
-    /// Sets whether to assemble the RAID set of a member, and go on with the array.
+    /// Names the encryption of a volume that has no signature: `veracrypt` or `fvault2`. The rule then takes no plain volume.
+    pub fn unlock_type(mut self, name: &str) -> Result<Self> {
+        self.unlock_type = Some(unlock_type(name)?);
+        self.unlock.get_or_insert(KeySource::Prompt);
+        Ok(self)
+    }
+
+    /// Sets whether to assemble the RAID set or LVM group of a member, and go on with what is in it.
     pub fn assemble(mut self, assemble: bool) -> Self {
         self.assemble = assemble;
         self
@@ -216,6 +237,27 @@ impl Rule {
         const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
         self.every = (!interval.is_zero()).then_some(interval.min(CENTURY));
         self
+    }
+
+    /// The device as the rule sees it: one without a signature holds what the rule names.
+    pub(crate) fn identify(&self, mut device: Device) -> Device {
+        let facts = device.facts();
+        let is_blank = facts.has_medium() && !facts.has_content() && !facts.has_partition_table();
+        // An unlocked volume that is yet to be formatted looks the same.
+        if let Some(name) = self.unlock_type.filter(|_| is_blank && facts.kind() != Kind::Crypt) {
+            device.facts_mut().set("ID_FS_TYPE", name);
+            device.facts_mut().set("ID_FS_USAGE", "crypto");
+        }
+        device
+    }
+
+    /// Whether it unlocks or assembles this device.
+    pub(crate) fn opens(&self, device: &Device) -> bool {
+        match layer::opening_of(self.identify(device.clone()).facts()) {
+            Some(Opening::Unlock) => self.unlock.is_some(),
+            Some(Opening::Assemble) => self.assemble,
+            None => false,
+        }
     }
 
     pub(crate) fn steps(&self, hook: Hook) -> &[Step] {

@@ -1,6 +1,6 @@
 //! Reading sysfs and udev's database. Nothing here opens a block device, so no disk wakes up.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -10,6 +10,7 @@ use super::uevent::pairs;
 use crate::device::{Ancestor, Facts, Kind, path_from_bytes};
 use crate::error::{Context, Result};
 use crate::host::files::{attribute, attribute_bytes, link_name, names_in};
+use crate::layer;
 use crate::text::TextMap;
 
 /// Where the two trees are.
@@ -67,6 +68,22 @@ pub(crate) fn count_partitions(disk_directory: &Path, disk: &str) -> usize {
     entries
         .filter(|entry| entry.file_name().to_str().is_some_and(|name| is_partition_of(name, disk)))
         .count()
+}
+
+fn is_inner(disk: &Path) -> bool {
+    let text = |name: &str| attribute::<String>(disk, name);
+    text("dm/uuid").zip(text("dm/name")).is_some_and(|(uuid, name)| layer::is_inner(&uuid, &name))
+}
+
+/// What the disk is built on, looking through the working parts of a layer, such as a thin pool.
+fn lower_devices(disk: &Path) -> Vec<String> {
+    let slaves = disk.join("slaves");
+    let look_through = |name: String| match slaves.join(&name) {
+        lower if is_inner(&lower) => lower_devices(&lower),
+        _ => vec![name],
+    };
+    let names: BTreeSet<String> = names_in(&slaves).into_iter().flat_map(look_through).collect();
+    names.into_iter().collect()
 }
 
 impl Sysfs {
@@ -222,8 +239,12 @@ impl Sysfs {
                     attribute_bytes(&disk, "loop/backing_file").map(|path| path_from_bytes(&path));
                 &[]
             }
+            _ if is_inner(&disk) => {
+                facts.set("DM_INNER", "1");
+                &[]
+            }
             Kind::Array | Kind::Crypt | Kind::OtherVirtual => {
-                facts.lower = names_in(&disk.join("slaves"));
+                facts.lower = lower_devices(&disk);
                 &[
                     ("DM_UUID", "dm/uuid"),
                     ("DM_NAME", "dm/name"),

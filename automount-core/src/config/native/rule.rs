@@ -9,7 +9,9 @@ use super::Texts;
 use super::step::{WrittenStep, command};
 use super::value::{CURE_FOLLOWS, Many, NoTable, One, Text, Value, with};
 use crate::error::{Error, Result};
-use crate::rules::{Hook, KeySource, Matcher, Mount, Owner, Rule, When, parse_options};
+use crate::rules::{
+    Hook, KeySource, Matcher, Mount, Owner, Rule, When, parse_options, unlock_type,
+};
 use crate::template::Template;
 
 #[derive(Deserialize)]
@@ -22,9 +24,9 @@ pub(super) struct RuleTable {
     pub r#match: Option<One<Matcher>>,
     /// Whether, where and how to mount. True by default.
     mount: Option<Many<Mount>>,
-    /// Unlock a LUKS volume and go on with the cleartext one. `true` waits for `automountctl unlock`.
+    /// Unlock an encrypted volume and go on with the cleartext one. `true` waits for `automountctl unlock`.
     unlock: Option<Unlock>,
-    /// Assemble the RAID set of this member and go on with the array.
+    /// Assemble the RAID set or LVM group of this member and go on with what is in it.
     assemble: Option<bool>,
     /// Eject once every on_mount step has succeeded. "always" also ejects after a failure.
     eject: Option<One<When>>,
@@ -55,7 +57,10 @@ impl RuleTable {
             .eject_when(self.eject.map_or(When::Never, |One(when)| when))
             .unmount_when(self.unmount.map_or(When::Never, |One(when)| when))
             .every(self.every.map_or(Duration::ZERO, |One(interval)| interval));
-        rule.unlock = self.unlock.and_then(|Unlock(key)| key);
+        if let Some(Unlock(Some(Unlocking { key, type_name }))) = self.unlock {
+            rule.unlock = Some(key);
+            rule.unlock_type = type_name;
+        }
         if let Some(mounts) = self.mount {
             rule = rule.mounts(mounts.items);
         }
@@ -164,6 +169,8 @@ pub(super) struct UnlockTable {
     key_file: Option<One<Text>>,
     /// A command that prints the key.
     key_command: Option<Texts>,
+    /// "veracrypt" or "fvault2", which have no signature. LUKS and BitLocker need none.
+    r#type: Option<One<Text>>,
 }
 
 #[derive(Deserialize)]
@@ -172,13 +179,18 @@ pub(super) struct UnlockTable {
     derive(schemars::JsonSchema),
     schemars(with = "super::schema::BoolOr<UnlockTable>")
 )]
-#[serde(try_from = "Many<KeySource>")]
-struct Unlock(Option<KeySource>);
+#[serde(try_from = "Many<Unlocking>")]
+struct Unlock(Option<Unlocking>);
 
-impl TryFrom<Many<KeySource>> for Unlock {
+struct Unlocking {
+    key: KeySource,
+    type_name: Option<&'static str>,
+}
+
+impl TryFrom<Many<Unlocking>> for Unlock {
     type Error = String;
 
-    fn try_from(mut keys: Many<KeySource>) -> Result<Self, Self::Error> {
+    fn try_from(mut keys: Many<Unlocking>) -> Result<Self, Self::Error> {
         if keys.is_list {
             Err(format!("`unlock` takes one table, not a list{CURE_FOLLOWS}remove the brackets"))
         } else {
@@ -187,26 +199,33 @@ impl TryFrom<Many<KeySource>> for Unlock {
     }
 }
 
-impl Value for KeySource {
+impl Value for Unlocking {
     const EXPECTED: &str = "{ key_file = \"…\" }, { key_command = \"…\" }, or true to be asked";
     const TAKES_TEXT: bool = false;
     const TAKES_TABLE: bool = true;
     type Table = UnlockTable;
 
     fn from_bool(unlocks: bool) -> Option<Vec<Self>> {
-        Some(unlocks.then_some(Self::Prompt).into_iter().collect())
+        Some(
+            unlocks
+                .then_some(Self { key: KeySource::Prompt, type_name: None })
+                .into_iter()
+                .collect(),
+        )
     }
 
     fn from_table(table: UnlockTable) -> Result<Self> {
-        match (table.key_file, table.key_command) {
-            (Some(One(Text(path))), None) => Self::file(Path::new(&path)),
-            (None, Some(texts)) => command(texts).map(Self::Command),
-            (None, None) => Ok(Self::Prompt),
+        let type_name = table.r#type.map(|One(Text(name))| unlock_type(&name)).transpose()?;
+        let key = match (table.key_file, table.key_command) {
+            (Some(One(Text(path))), None) => KeySource::file(Path::new(&path)),
+            (None, Some(texts)) => command(texts).map(KeySource::Command),
+            (None, None) => Ok(KeySource::Prompt),
             (Some(_), Some(_)) => {
                 Err(Error::invalid("`key_command` and `key_file` exclude each other")
                     .with_cure("keep one"))
             }
-        }
+        };
+        Ok(Self { key: key?, type_name })
     }
 }
 

@@ -14,6 +14,7 @@ use crate::control::Handle;
 use crate::device::Facts;
 use crate::host::files::{names_in, only_root_writes};
 use crate::host::{accounts, polkit, processes, tools};
+use crate::layer::{self, Opening};
 use crate::plan::filesystems;
 use crate::rules::{Deed, Rule};
 use crate::source::sysfs::Sysfs;
@@ -230,7 +231,13 @@ fn missing_tools(rules: &[&Rule]) -> Vec<Problem> {
             },
             "for `unlock`",
         ),
-        (rules.iter().any(|rule| rule.assemble), "mdadm", Severity::Error, "for `assemble`"),
+        (
+            rules.iter().any(|rule| rule.assemble)
+                && layer::tools(Opening::Assemble).all(|tool| tools::find(tool).is_none()),
+            "mdadm",
+            Severity::Error,
+            "for `assemble`",
+        ),
     ];
     let needed = needed
         .into_iter()

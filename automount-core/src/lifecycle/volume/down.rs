@@ -11,6 +11,7 @@ use super::{Cleanup, Layer, Operation, Presence, Reason, Volume, identity};
 use crate::device::{Facts, Kind};
 use crate::error::{Error, ErrorKind};
 use crate::host::scope::Scope as ScopeName;
+use crate::layer::{self, Opening};
 use crate::lifecycle::Work;
 use crate::lifecycle::takedown::{By, Depth, Leaving, Takedown, Task};
 use crate::rules::Hook;
@@ -25,7 +26,7 @@ impl Layer {
         view.inventory().above(facts.kernel_name()).find_map(|upper| match upper.kind() {
             Kind::Crypt => upper.property("DM_NAME").map(|name| Self::Crypt(name.to_owned())),
             Kind::Array => Some(Self::Array),
-            _ => None,
+            _ => (layer::opening_of(facts) == Some(Opening::Assemble)).then_some(Self::Array),
         })
     }
 }
@@ -147,8 +148,11 @@ impl Volume {
             }
             Some(mount) => self.unmount(&mount, view),
             None => {
-                let foreign =
-                    || Layer::on(&self.facts, view).filter(|_| takedown.depth() != Depth::Unmount);
+                // What udev has started inside a layer of ours has to go before that can.
+                let is_closing = |lower: &&Volume| lower.has_layer() && lower.down().is_some();
+                let is_in_the_way = takedown.depth() != Depth::Unmount
+                    || view.volumes_of(&view.media.downwards(&self.facts)).iter().any(is_closing);
+                let foreign = || Layer::on(&self.facts, view).filter(|_| is_in_the_way);
                 let layer = self.layer.clone().or_else(foreign);
                 layer.map_or(Move::Reach(Leaving::Lowered).into(), |layer| self.close(layer))
             }
@@ -190,16 +194,15 @@ impl Volume {
             None if cleanup.owes_reread => return Move::Reread.into(),
             _ => {}
         }
-        let mut above = view.volumes.gone().filter(|other| other.beneath.contains(&self.id));
+
         if let Some(layer) = self.layer.clone().filter(|_| may_try) {
-            return match above.find(|upper| upper.is_being_cleared()) {
+            return match self.gone_above(view).into_iter().find(|upper| upper.is_being_cleared()) {
                 Some(upper) => Reason::Sibling(upper.id).into(),
                 None if layer == Layer::Array && self.array_goes_on(view) => Move::DropLayer.into(),
                 None => self.close(layer),
             };
         }
-        let mut beneath = self.beneath.iter().filter_map(|id| view.volumes.get(*id));
-        let first = beneath.find(|lower| lower.is_being_cleared());
+        let first = view.all_beneath(self).into_iter().find(|lower| lower.is_being_cleared());
         if let Some(other) = first.or_else(|| self.unfinished_above(None, view)) {
             return Reason::Sibling(other.id).into();
         }
@@ -220,13 +223,20 @@ impl Volume {
         })
     }
 
+    /// Those that were built on it, at any height, and have gone.
+    pub(super) fn gone_above<'a>(&self, view: &View<'a>) -> Vec<&'a Volume> {
+        let is_above =
+            |upper: &&Volume| view.all_beneath(upper).iter().any(|lower| lower.id == self.id);
+        view.volumes.gone().filter(is_above).collect()
+    }
+
     /// One that was built on it, has gone, and has steps left.
     fn unfinished_above<'a>(
         &self,
         asker: Option<&ScopeName>,
         view: &View<'a>,
     ) -> Option<&'a Volume> {
-        let mut above = view.volumes.gone().filter(|upper| upper.beneath.contains(&self.id));
+        let mut above = self.gone_above(view).into_iter();
         above.find(|upper| (upper.is_announced() || upper.is_working()) && !upper.awaits(asker))
     }
 

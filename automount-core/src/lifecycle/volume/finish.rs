@@ -153,7 +153,7 @@ impl Volume {
         }
         let (stack, _) = view.media.whole_stack(&self.facts);
         let mut all = view.volumes_of(&stack);
-        all.extend(view.volumes.gone().filter(|upper| upper.beneath.contains(&self.id)));
+        all.extend(self.gone_above(view));
         all.retain(|other| other.rule().name == self.rule().name || other.down().is_some());
         let is_busy = |other: &&Volume| {
             other.is_gone()
@@ -233,7 +233,7 @@ impl Volume {
     /// What the history gets as the run's first step starts, so that a power cut leaves a trace of it.
     pub(super) fn opening_record(&self) -> Option<RunRecord> {
         let pass = self.pass.as_ref().filter(|pass| self.steps.count() == pass.steps_before())?;
-        let is_handed_on = super::opens(self.rule(), &self.device());
+        let is_handed_on = self.is_opened_by_rule();
         (self.has_the_last_word() && !is_handed_on && self.stage() > Some(Stage::New))
             .then(|| pass.record().clone())
     }

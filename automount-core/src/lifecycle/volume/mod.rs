@@ -37,6 +37,7 @@ use self::run::{Run, Stage};
 pub(super) use self::status::plan_step;
 use self::steps::Steps;
 pub(super) use self::table::Volumes;
+pub(super) use self::up::with_cure;
 pub(super) use self::view::View;
 use super::media::Media;
 use super::outbox::Outbox;
@@ -44,6 +45,7 @@ use super::paths::Paths;
 use super::{VolumeId, WorkId};
 use crate::device::{Class, Device, Facts};
 use crate::host::scope::Scope;
+use crate::layer::{self, Opening};
 use crate::plan::MountPolicy;
 use crate::report::{Event, EventKind};
 use crate::rules::{Hook, KeySource, Mount, Rule};
@@ -109,6 +111,7 @@ struct Cleanup {
 pub(super) enum Layer {
     /// The mapping's name.
     Crypt(String),
+    /// Whatever is assembled from members: an array, or the volumes of an LVM group.
     Array,
 }
 
@@ -154,12 +157,6 @@ pub(super) struct Volume {
     waiting: Option<Reason>,
     error: Option<String>,
     note: Option<String>,
-}
-
-/// Whether the rule unlocks or assembles this device.
-pub(super) fn opens(rule: &Rule, device: &Device) -> bool {
-    (rule.unlock.is_some() && device.usage() == Some("crypto"))
-        || (rule.assemble && device.is_raid_member())
 }
 
 /// Whether the rule can unlock without a person.
@@ -217,7 +214,7 @@ impl Volume {
     }
 
     pub(super) fn device(&self) -> Device {
-        Device::new(Arc::clone(&self.facts)).with_class(self.class)
+        self.rule().identify(Device::new(Arc::clone(&self.facts)).with_class(self.class))
     }
 
     pub(super) fn beneath(&self) -> &[VolumeId] {
@@ -377,7 +374,16 @@ impl Volume {
     }
 
     fn is_container(&self) -> bool {
-        matches!(self.facts.property("ID_FS_USAGE"), Some("crypto" | "raid"))
+        self.opening().is_some()
+    }
+
+    fn opening(&self) -> Option<Opening> {
+        layer::opening_of(self.device().facts())
+    }
+
+    /// Whether its rule unlocks or assembles it.
+    pub(super) fn is_opened_by_rule(&self) -> bool {
+        self.rule().opens(&self.device())
     }
 
     fn wanted_mounts(&self) -> &[Mount] {

@@ -221,22 +221,14 @@ impl Volume {
     }
 
     pub(super) fn unmount_request(&self, mount: &OwnMount, view: &View<'_>) -> UnmountRequest {
-        let mut ids = self.beneath.clone();
-        let mut gone_beneath: Vec<&Volume> = Vec::new();
-        while let Some(id) = ids.pop() {
-            let is_new = gone_beneath.iter().all(|known| known.id != id);
-            if let Some(lower) = view.volumes.get(id).filter(|lower| is_new && lower.is_gone()) {
-                ids.extend(&lower.beneath);
-                gone_beneath.push(lower);
-            }
-        }
+        let gone_beneath = view.all_beneath(self).into_iter().filter(|lower| lower.is_gone());
         UnmountRequest {
             device: self.device(),
             path: mount.path.clone(),
             mount_id: mount.id,
             directories: mount.directories.clone(),
             is_gone: self.is_gone(),
-            gone_beneath: gone_beneath.into_iter().map(Volume::device).collect(),
+            gone_beneath: gone_beneath.map(Volume::device).collect(),
         }
     }
 }

@@ -11,6 +11,7 @@ use super::{Cleanup, Effects, Layer, Operation, Presence, Volume};
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::scope::Scope as ScopeName;
 use crate::import::HelperLine;
+use crate::layer::{self, LayerKind};
 use crate::lifecycle::outbox::Signal;
 use crate::lifecycle::takedown::Leaving;
 use crate::lifecycle::{Done, Outcome, Work, WorkId};
@@ -25,6 +26,9 @@ const MOST_TIMED_CLEANUPS: u32 = 10;
 /// Someone who has taken this many of a name's suffixes on disk is doing it on purpose.
 const MOST_SUFFIXES_REFUSED: u32 = 1000;
 
+const STILL_OPEN: &str =
+    "a program still has files of it open; its mapping is removed as soon as they are closed";
+
 impl Volume {
     pub(in crate::lifecycle) fn on_operation(
         &mut self,
@@ -36,7 +40,7 @@ impl Volume {
             (Operation::Rescan, _) => {}
             (Operation::Open, Ok(_)) => {
                 let is_array = self.layer == Some(Layer::Array);
-                fx.out.emit(self.event(if is_array {
+                fx.out.emit(self.layer_event(if is_array {
                     EventKind::Assembled
                 } else {
                     EventKind::Unlocked
@@ -90,19 +94,26 @@ impl Volume {
             (Operation::Unmount(path, was_listed), result) => {
                 self.on_unmounted(&path, was_listed, result, fx)
             }
-            (Operation::Close(layer), Ok(_)) => {
+            (Operation::Close(layer), Ok(done)) => {
                 self.layer = None;
-                fx.out.emit(self.event(if layer == Layer::Array {
-                    EventKind::Stopped
-                } else {
-                    EventKind::Locked
-                }));
+                fx.out.emit(match (done, layer) {
+                    (Done::Deferred, _) if self.is_gone() => {
+                        self.event(EventKind::Note).saying(STILL_OPEN)
+                    }
+                    (_, Layer::Array) => self.layer_event(EventKind::Stopped),
+                    (_, Layer::Crypt(_)) => self.layer_event(EventKind::Locked),
+                });
                 self.reach(Leaving::Lowered);
             }
             (Operation::CheckUnused | Operation::Close(_), Err(error)) => {
                 self.on_not_lowered(error, fx)
             }
         }
+    }
+
+    fn layer_event(&self, kind: EventKind) -> Event {
+        let product = layer::kind_of(&self.facts).and_then(LayerKind::product);
+        product.into_iter().fold(self.event(kind), Event::saying)
     }
 
     fn on_mount_failed(&mut self, error: Error, fx: &mut Effects<'_>) {

@@ -79,6 +79,9 @@ impl Volume {
             Move::Enter(stage) => self.enter(stage, fx),
             Move::Open(layer, work) => {
                 self.layer = Some(layer);
+                if let Some(run) = &mut self.run {
+                    run.open_among(fx.media.inventory().len());
+                }
                 self.operate(Operation::Open, *work, fx);
             }
             Move::Opened => self.on_open(fx),

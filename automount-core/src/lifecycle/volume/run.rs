@@ -71,6 +71,8 @@ pub(in crate::lifecycle) struct Run {
     /// What the caller gave in place of the rule's key.
     key: Option<KeyFrom>,
     undo: Undo,
+    /// How many devices there were when it last tried to open its volume.
+    opened_among: usize,
 }
 
 /// What a command has put aside, which comes back if the command fails.
@@ -91,6 +93,7 @@ impl Run {
             pause: None,
             key,
             undo: Undo::default(),
+            opened_among: 0,
         }
     }
 
@@ -126,6 +129,15 @@ impl Run {
         self.stage = stage;
         self.pause = None;
         self.key.take_if(|_| stage > Stage::Open);
+    }
+
+    pub(super) fn opened_among(&self) -> usize {
+        self.opened_among
+    }
+
+    pub(super) fn open_among(&mut self, devices: usize) {
+        self.pause = None;
+        self.opened_among = devices;
     }
 
     pub(super) fn hold(&mut self, pause: Pause) {

@@ -7,9 +7,10 @@ use super::mounts::{Announced, MountState, OwnMount};
 use super::next::{Move, Next, operate};
 use super::run::{Health, Pause, Run, Stage, Trigger};
 use super::view::View;
-use super::{Layer, Operation, Reason, Volume, has_key, opens};
-use crate::device::Obstacle;
+use super::{Layer, Operation, Reason, Volume, has_key};
+use crate::device::{Device, Kind, Obstacle};
 use crate::error::{Error, ErrorKind, Result};
+use crate::layer::{self, Opening};
 use crate::lifecycle::{KeyFrom, VolumeId, Work};
 use crate::plan::{Job, MountPolicy, Target};
 use crate::rules::{KeySource, Mount};
@@ -17,6 +18,14 @@ use crate::template::Values;
 use crate::text::shown;
 
 pub(super) const HANDS_OFF: &str = "something on this medium was unmounted, so it is left alone until `automountctl mount` or the next insertion";
+
+/// The obstacle in words, with what would get past it.
+pub(in crate::lifecycle) fn with_cure(obstacle: &Obstacle, device: &Device) -> String {
+    match layer::opening_of(device.facts()) {
+        Some(Opening::Assemble) => format!("{obstacle}; a rule with `assemble = true` opens it"),
+        _ => obstacle.to_string(),
+    }
+}
 
 impl Volume {
     pub(super) fn go_up(&self, run: &Run, view: &View<'_>) -> Next {
@@ -60,7 +69,9 @@ impl Volume {
         let reason = match run.pause() {
             _ if view.media.is_unprobed(self.name()) => Reason::Probe,
             Some(Pause::Until(due)) if view.now.elapsed < *due && is_rising => Reason::Work,
-            Some(Pause::Members(words)) if !self.has_its_members(view) => {
+            Some(Pause::Members(words))
+                if !self.has_its_members(view) && !self.may_assemble_now(run, view) =>
+            {
                 Reason::Members(words.clone())
             }
             _ if trigger.is_whole_rule() && !view.media.is_included(&self.facts) => {
@@ -79,6 +90,11 @@ impl Volume {
             || view.fellows(&self.facts).any(Volume::is_announced)
     }
 
+    /// Only the tool knows what it lacks, so it is asked again whenever a device has come or gone.
+    fn may_assemble_now(&self, run: &Run, view: &View<'_>) -> bool {
+        run.stage() == Stage::Open && run.opened_among() != view.inventory().len()
+    }
+
     fn begin(&self, run: &Run, view: &View<'_>) -> Next {
         let uuid = self.facts.property("ID_FS_UUID");
         let is_last_visit = |old: &&Volume| {
@@ -89,13 +105,14 @@ impl Volume {
         if let Some(old) = view.volumes.gone().find(is_last_visit) {
             return Reason::LastVisit(old.id).into();
         }
-        // UDisks2 learns whose a mapping is only as its unlock ends, and refuses the mount before that.
+        // UDisks2 learns whose a mapping is only as its unlock ends, and refuses the mount before that. A layer of
+        // several volumes must show them all before the first can have it closed again.
         let mut beneath = self.beneath.iter().filter_map(|id| view.volumes.get(*id));
-        if let Some(lower) = beneath.find(|lower| {
-            matches!(
-                (&lower.operation, &lower.layer),
-                (Some((_, Operation::Open)), Some(Layer::Crypt(_)))
-            )
+        if let Some(lower) = beneath.find(|lower| match &lower.operation {
+            _ if self.facts.kind() == Kind::Array => false,
+            Some((_, Operation::Open)) => true,
+            Some((_, Operation::Rescan)) => lower.layer == Some(Layer::Array),
+            _ => false,
         }) {
             return Reason::Sibling(lower.id).into();
         }
@@ -127,7 +144,7 @@ impl Volume {
 
     /// Whether its rule may go on with what is in it.
     fn vouches(&self) -> bool {
-        let needs_key = has_key(self.rule()) && self.device().usage() == Some("crypto");
+        let needs_key = has_key(self.rule()) && self.opening() == Some(Opening::Unlock);
         self.admission >= if needs_key { Admission::Opened } else { Admission::Admitted }
     }
 
@@ -141,12 +158,12 @@ impl Volume {
     fn open(&self, run: &Run, view: &View<'_>) -> Result<Next> {
         let device = self.device();
         let is_asked_to = matches!(run.trigger(), Trigger::ByHand | Trigger::Browse)
-            && device.usage() == Some("crypto");
-        if !is_asked_to && !opens(self.rule(), &device) {
+            && self.opening() == Some(Opening::Unlock);
+        if !is_asked_to && !self.is_opened_by_rule() {
             return Ok(Move::Enter(Stage::Check).into());
         }
-        if device.is_raid_member() {
-            return Ok(if run.pause().is_some() {
+        if self.opening() == Some(Opening::Assemble) {
+            return Ok(if run.pause().is_some() && self.has_its_members(view) {
                 Move::Opened.into()
             } else {
                 self.assemble(view)
@@ -185,10 +202,11 @@ impl Volume {
     }
 
     fn assemble(&self, view: &View<'_>) -> Next {
+        let kind = layer::kind_of(&self.facts);
         let is_fellow = |other: &&Volume| {
             other.id != self.id
                 && !other.is_gone()
-                && super::identity(&other.facts) == super::identity(&self.facts)
+                && kind.is_some_and(|kind| kind.are_fellows(&self.facts, &other.facts))
         };
         let fellows: Vec<&Volume> = view.volumes.all().filter(is_fellow).collect();
         if let Some(busy) = fellows.iter().find(|fellow| fellow.has_operation()) {
@@ -239,7 +257,7 @@ impl Volume {
         let by_fellow = by_fellow.map(|mount| Obstacle::Mounted(shown(&mount.path)));
         if let Some(obstacle) = by_fellow.or_else(|| device.obstacle()) {
             let note = (obstacle != Obstacle::Partitioned)
-                .then(|| format!("not mounted by us: {obstacle}"));
+                .then(|| format!("not mounted by us: {}", with_cure(&obstacle, &device)));
             return Ok(Move::LeaveAlone(Why::NotOurs, note).into());
         }
         mounts.iter().try_for_each(|mount| MountPolicy::fs_type(mount, &device).map(drop))?;

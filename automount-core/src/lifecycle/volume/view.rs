@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::table::Volumes;
-use super::{Assignment, Volume, opens};
+use super::{Assignment, Volume};
 use crate::device::{Class, Device, Facts, Inventory, Selector};
 use crate::host::mountinfo::MountEntry;
 use crate::lifecycle::holds::{Holds, Wanted};
@@ -48,6 +48,19 @@ impl<'a> View<'a> {
 
     pub(in crate::lifecycle) fn volumes_beneath(&self, facts: &Facts) -> Vec<VolumeId> {
         facts.lower.iter().filter_map(|lower| self.volumes.named(lower)).map(Volume::id).collect()
+    }
+
+    /// Those that the volume is built on, at any depth, whether they are there or have gone.
+    pub(in crate::lifecycle) fn all_beneath(&self, volume: &Volume) -> Vec<&'a Volume> {
+        let (mut ids, mut found) = (volume.beneath().to_vec(), Vec::<&Volume>::new());
+        while let Some(id) = ids.pop() {
+            let is_new = found.iter().all(|known| known.id() != id);
+            if let Some(lower) = self.volumes.get(id).filter(|_| is_new) {
+                ids.extend(lower.beneath());
+                found.push(lower);
+            }
+        }
+        found
     }
 
     /// The volumes of the other members of its btrfs.
@@ -112,7 +125,7 @@ impl<'a> View<'a> {
             let reason = format!("it is opened from {}", lower.facts().node);
             (Decision::apply(Arc::clone(lower.rule()), reason).pinned(), true)
         };
-        let is_opened = |lower: &&Volume| opens(lower.rule(), &lower.device());
+        let is_opened = |lower: &&Volume| lower.is_opened_by_rule();
         if let Some(lower) = beneath.filter(is_opened).filter(|_| !device.holds_running_system()) {
             return inherit(lower);
         }

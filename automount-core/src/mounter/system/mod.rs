@@ -6,12 +6,13 @@ mod eject;
 mod fence;
 mod fsck;
 mod fuse;
-mod layers;
+mod image;
 mod mount;
 mod ntfs;
 mod unmount;
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 pub(crate) use mount::missing_driver;
 
@@ -20,12 +21,16 @@ use super::{Mounted, Mounter, UnmountRequest};
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::child::Cancel;
-use crate::host::files::{attribute, block_directory};
+
 use crate::host::keys::Key;
+use crate::layer::{self, OpenRequest, is_same_medium};
 use crate::plan::MountRequest;
 use crate::text::shown;
 
-/// The [`Mounter`] for root: mount(2), FUSE helpers, `cryptsetup`, `mdadm`, `losetup` and the `fsck` tools.
+/// udevd opens a device for a moment whenever it has changed.
+const UDEV_PATIENCE: Duration = Duration::from_secs(3);
+
+/// The [`Mounter`] for root: mount(2), FUSE helpers, `cryptsetup`, `mdadm`, `lvm`, `losetup` and the `fsck` tools.
 #[derive(Debug, Clone)]
 pub struct SystemMounter {
     staging: PathBuf,
@@ -41,12 +46,6 @@ impl SystemMounter {
     pub(crate) fn sweep(&self) {
         fuse::sweep(&self.staging);
     }
-}
-
-/// Names and numbers are reused at once, so whatever acts on a node first makes sure that it is still the same medium.
-fn is_same_medium(device: &Device) -> bool {
-    let now: Option<u64> = attribute(&block_directory(device.facts().disk_name()), "diskseq");
-    device.diskseq().is_none() || now == device.diskseq()
 }
 
 fn require_same_medium(device: &Device) -> Result<()> {
@@ -83,27 +82,36 @@ impl Mounter for SystemMounter {
     }
 
     fn unlock(&self, device: &Device, name: &str, key: &Key) -> Result<()> {
-        layers::unlock(device, name, key)
+        require_same_medium(device)?;
+        layer::require_kind(device)?.open(&OpenRequest {
+            device,
+            fellows: &[],
+            unlock: Some((name, key)),
+        })
     }
 
     fn test_key(&self, device: &Device, key: &Key) -> Result<()> {
-        layers::test_key(device, key)
+        require_same_medium(device)?;
+        layer::require_kind(device)?.test_key(device, key)
     }
 
-    fn lock(&self, _: &Device, name: &str, is_gone: bool) -> Result<()> {
-        layers::lock(name, is_gone)
+    fn lock(&self, device: &Device, name: &str, is_gone: bool) -> Result<()> {
+        while_busy(UDEV_PATIENCE, || layer::lock(device, name, is_gone))
     }
 
     fn assemble(&self, members: &[Device]) -> Result<()> {
-        layers::assemble(members)
+        members.iter().try_for_each(require_same_medium)?;
+        let Some((device, fellows)) = members.split_last() else { return Ok(()) };
+        layer::require_kind(device)?.open(&OpenRequest { device, fellows, unlock: None })
     }
 
     fn stop_array(&self, member: &Device) -> Result<()> {
-        layers::stop_array(member)
+        let kind = layer::require_kind(member)?;
+        while_busy(UDEV_PATIENCE, || kind.close(member, "", layer::is_gone(member)))
     }
 
     fn attach(&self, image: &Path, read_only: bool) -> Result<()> {
-        layers::attach(image, read_only)
+        image::attach(image, read_only)
     }
 
     fn eject(&self, disk: &Device) -> Result<()> {

@@ -1,0 +1,72 @@
+//! The device mapper's mappings, by their kernel names. sysfs still lists them when the disk beneath has gone.
+
+use std::path::Path;
+
+use crate::device::Device;
+use crate::error::{Error, ErrorKind, Result};
+use crate::host::files::{attribute, block_directory, names_in};
+use crate::host::tools::Tool;
+use crate::text::printable;
+
+pub(super) fn blocks_named(prefix: &str) -> impl Iterator<Item = String> {
+    names_in(Path::new("/sys/block")).into_iter().filter(move |name| name.starts_with(prefix))
+}
+
+pub(super) fn name_of(mapping: &str) -> Option<String> {
+    attribute(&block_directory(mapping), "dm/name")
+}
+
+pub(super) fn uuid_of(mapping: &str) -> String {
+    attribute(&block_directory(mapping), "dm/uuid").unwrap_or_default()
+}
+
+pub(super) fn named(name: &str) -> Option<String> {
+    blocks_named("dm-").find(|mapping| name_of(mapping).as_deref() == Some(name))
+}
+
+pub(super) fn lower_devices(mapping: &str) -> Vec<String> {
+    names_in(&block_directory(mapping).join("slaves"))
+}
+
+/// The mappings that are built directly on the device with this kernel name.
+pub(super) fn holders(lower: &str) -> Vec<String> {
+    let is_on_it = |mapping: &String| lower_devices(mapping).iter().any(|name| name == lower);
+    blocks_named("dm-").filter(is_on_it).collect()
+}
+
+/// The same for one medium. If its name has gone to another since, only the mappings that are older than that one.
+pub(super) fn holders_of(device: &Device) -> Vec<String> {
+    let diskseq = |name: &str| attribute::<u64>(&block_directory(name), "diskseq");
+    let successor =
+        diskseq(device.facts().disk_name()).filter(|now| Some(*now) != device.diskseq());
+    let mut found = holders(device.kernel_name());
+    found.retain(|mapping| successor.is_none() || diskseq(mapping) < successor);
+    found
+}
+
+/// Each after the mappings that are built on it. One whose disk `is_gone` goes as soon as nothing has it open.
+pub(super) fn remove_all(mappings: Vec<String>, is_gone: bool) -> Result<()> {
+    // A kernel name is reused at once, so each is looked up before anything is removed.
+    let named: Vec<_> =
+        mappings.into_iter().filter_map(|mapping| Some((name_of(&mapping)?, mapping))).collect();
+    for (name, mapping) in named {
+        let is_there = || name_of(&mapping).as_ref() == Some(&name);
+        if !is_there() {
+            continue;
+        }
+        remove_all(holders(&mapping), is_gone)?;
+        let tool = Tool::new("dmsetup")?.arg("remove").args(is_gone.then_some("--deferred"));
+        let output = tool.args(["--", &name]).output()?;
+        if !output.status.success() && is_there() {
+            let cause = format!("the mapping {} is still in use", printable(&name));
+            return Err(Error::new(ErrorKind::Busy, output.failure().during(cause))
+                .with_cure("close what has it open, and try again"));
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn has_lost_its_disk(device: &str) -> bool {
+    !block_directory(device).exists()
+        || lower_devices(device).iter().any(|lower| has_lost_its_disk(lower))
+}

@@ -1,0 +1,83 @@
+//! Linux's software RAID, through `mdadm`.
+
+use std::sync::Mutex;
+
+use super::{LayerKind, OpenRequest, Opening, has_type, mapper};
+use crate::device::{Device, Facts};
+use crate::error::{Error, ErrorKind, Result};
+use crate::host::files::{attribute, block_directory, names_in};
+use crate::host::lock;
+use crate::host::tools::Tool;
+use crate::text::shown;
+
+/// The members of one array come and go side by side, and two mdadm runs on it would trip over each other.
+static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+
+pub(super) struct Raid;
+
+impl LayerKind for Raid {
+    fn opening(&self) -> Opening {
+        Opening::Assemble
+    }
+
+    fn tool(&self) -> &'static str {
+        "mdadm"
+    }
+
+    fn is_on(&self, facts: &Facts) -> bool {
+        has_type(facts, "linux_raid_member")
+    }
+
+    fn are_fellows(&self, one: &Facts, other: &Facts) -> bool {
+        self.is_on(other) && one.property("ID_FS_UUID") == other.property("ID_FS_UUID")
+    }
+
+    fn open(&self, request: &OpenRequest<'_>) -> Result<()> {
+        let _turn = lock(&ONE_AT_A_TIME);
+        let members = || request.fellows.iter().chain([request.device]);
+        // udev's own rule may be adding the same member, so what counts is the outcome, not mdadm's status.
+        let is_taken = |member: &Device| {
+            !names_in(&block_directory(member.kernel_name()).join("holders")).is_empty()
+        };
+        for member in members().filter(|member| !is_taken(member)) {
+            let output = Tool::new("mdadm")?.arg("--incremental").arg(member.node()).output()?;
+            if !output.status.success() && !is_taken(member) {
+                let cure = format!("`mdadm --examine {}` shows its state", shown(member.node()));
+                return Err(output.failure().with_cure(cure));
+            }
+        }
+        let array = members().find_map(array_of);
+        let size = array.and_then(|array| attribute::<u64>(&block_directory(&array), "size"));
+        if size.is_none_or(|size| size == 0) {
+            return Err(Error::new(ErrorKind::Incomplete, "members of its array are missing"));
+        }
+        Ok(())
+    }
+
+    fn close(&self, member: &Device, _: &str, is_gone: bool) -> Result<()> {
+        let _turn = lock(&ONE_AT_A_TIME);
+        let Some(array) = array_of(member) else { return Ok(()) };
+        let output = Tool::new("mdadm")?.args(["--stop", &format!("/dev/{array}")]).output()?;
+        if output.status.success() || array_of(member).is_none() {
+            return Ok(());
+        }
+        // udev activates LVM by itself in whatever we have assembled. The next try finds the array free.
+        let is_lvm = |mapping: &String| mapper::uuid_of(mapping).starts_with("LVM-");
+        mapper::remove_all(mapper::holders(&array).into_iter().filter(is_lvm).collect(), is_gone)?;
+        Err(Error::new(ErrorKind::Busy, output.failure()).with_cure("close what uses the array"))
+    }
+}
+
+/// The array's kernel name. After a yank only its UUID finds it, and before it has started only its member does.
+fn array_of(member: &Device) -> Option<String> {
+    let digits = |uuid: &str| uuid.replace(['-', ':'], "").to_ascii_lowercase();
+    mapper::blocks_named("md").find(|array| {
+        let md = block_directory(array).join("md");
+        let same_uuid = attribute::<String>(&md, "uuid")
+            .zip(member.uuid())
+            .is_some_and(|(theirs, ours)| digits(&theirs) == digits(ours));
+        same_uuid
+            || (md.join(format!("dev-{}", member.kernel_name())).exists()
+                && super::is_same_medium(member))
+    })
+}
