@@ -1,16 +1,47 @@
 #!/bin/sh
-# Turns the download of bootstrap.sh (BASE) into DIR/disk.img, DIR/vmlinuz and DIR/initrd.img.
-# agent.sh is expected in DIR.
+# Turns the download of bootstrap.sh (BASE) into DIR/disk.img, and DIR/vmlinuz-VERSION and
+# DIR/initrd-VERSION for each kernel. agent.sh is expected in DIR.
 set -eu
 base=$1 dir=$2
 root=$dir/root
 
-mkdir "$root"
-tar -xf "$base/root.tar" -C "$root"
-cp -r "$base/python" "$root/opt/pautomount"
+cp -a "$base/root" "$root"
 install -m 755 "$dir/agent.sh" "$root/usr/local/sbin/agent"
-cp "$root"/boot/vmlinuz-* "$dir/vmlinuz"
-cp "$root"/boot/initrd.img-* "$dir/initrd.img"
+
+# An initramfs that only finds the root, on virtio or USB.
+for release in $(ls "$root/lib/modules"); do
+    version=$(echo "$release" | cut -d. -f1,2)
+    mv "$root/boot/vmlinuz-$release" "$dir/vmlinuz-$version"
+    mkdir "$dir/initrd"
+    cd "$dir/initrd"
+    mkdir bin dev proc sys root modules
+    cp "$(find "$root/opt/busybox" -path '*/bin/busybox')" .
+    chroot "$root" modprobe --set-version "$release" --show-depends --all \
+        virtio_pci virtio_blk xhci_pci uas sd_mod crc32c_generic ext4 |
+        awk '$1 == "insmod" && !seen[$2]++ { print $2 }' >order
+    for module in $(cat order); do cp "$root$module" modules; done
+    cat >init <<'INIT'
+#!/busybox sh
+set -e
+/busybox --install -s /bin
+mount -t devtmpfs dev /dev
+mount -t proc proc /proc
+mount -t sysfs sys /sys
+# insmod ignores the kernel's command line, and fails for a module that this CPU has no use for.
+for module in $(cat order); do
+    case $module in */usb-storage.ko) options=delay_use=0 ;; *) options= ;; esac
+    insmod "modules/${module##*/}" $options || true
+done
+until device=$(findfs LABEL=guest-root); do sleep 0.1; done
+mount -t ext4 "$device" /root
+umount /sys /proc
+mount --move /dev /root/dev
+exec switch_root /root /sbin/init
+INIT
+    chmod +x init
+    find . | ./busybox cpio -o -H newc >"$dir/initrd-$version"
+    rm -r "$dir/initrd"
+done
 
 cd "$root"
 echo guest >etc/hostname
@@ -54,6 +85,9 @@ systemctl mask timers.target getty.target e2scrub_reap
 systemctl disable cron
 mkdir /etc/systemd/system/service.d
 printf '[Service]\nWatchdogSec=0\n' >/etc/systemd/system/service.d/no-watchdog.conf
+# What the first boot would do, at many times the cost.
+journalctl --update-catalog
+touch /etc/.updated /var/.updated
 GUEST
 
 # The second partition is an ordinary filesystem that happens to share the system's disk.

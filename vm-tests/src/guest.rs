@@ -28,10 +28,11 @@ pub struct Guest {
 impl Guest {
     /// Resumes the guest as it was after booting, without the product.
     pub fn resume(root: RootDisk) -> Self {
-        Self::resume_on(Kernel::Linux6_1, root)
+        Self::resume_on(Kernel::default(), root)
     }
 
-    pub(crate) fn resume_on(kernel: Kernel, root: RootDisk) -> Self {
+    /// Like [`Guest::resume`], on the given kernel.
+    pub fn resume_on(kernel: Kernel, root: RootDisk) -> Self {
         let guest = Self { machine: machine::resume(kernel, root), names: Cell::new(0) };
         // QEMU cannot save a machine whose share is mounted.
         guest.sh("mount -t 9p -o trans=virtio,msize=512000 share /share");

@@ -49,7 +49,7 @@ pub fn deb_package() -> PathBuf {
 impl Guest {
     /// A guest with the product installed and not running.
     pub fn with_product() -> Self {
-        Self::with_product_on(Kernel::Linux6_1)
+        Self::with_product_on(Kernel::default())
     }
 
     /// Like [`Guest::with_product`], on the given kernel.

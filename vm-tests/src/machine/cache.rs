@@ -1,4 +1,5 @@
-//! Building the guest once: the download, then a booted machine for each kind of root disk.
+//! Building the guest once: the download, its disk, then a booted machine for each kernel and
+//! kind of root disk.
 
 use std::env;
 use std::fs::{self, File};
@@ -10,38 +11,49 @@ use crate::host::{self, text};
 
 const BOOTSTRAP: &str = include_str!("../../guest/bootstrap.sh");
 const CONFIGURE: &str = include_str!("../../guest/configure.sh");
-const NEWER_KERNEL: &str = include_str!("../../guest/newer-kernel.sh");
 const AGENT: &str = include_str!("../../guest/agent.sh");
 const FINISH_BOOT: &str = "systemctl is-system-running --wait || { systemctl --failed; exit 1; }
                            udevadm settle; sync";
 
 /// The kernel that a guest runs.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Kernel {
     /// Debian 12's, which has no ntfs3.
     Linux6_1,
-    /// Debian 13's, on the same root. It boots only from an internal disk.
+    /// Debian 13's, on the same root.
+    #[default]
     Linux6_12,
+}
+
+impl Kernel {
+    fn version(self) -> &'static str {
+        match self {
+            Self::Linux6_1 => "6.1",
+            Self::Linux6_12 => "6.12",
+        }
+    }
 }
 
 /// A running machine, built and booted first if the cache lacks it.
 pub fn resume(kernel: Kernel, root: RootDisk) -> Machine {
-    let version = host::sh(&format!("{QEMU} --version"), &[]);
-    let recipe = [BOOTSTRAP, CONFIGURE, AGENT, FINISH_BOOT, &version, &hardware(root).join(" ")];
-    let usual = cached("booted", &recipe, |dir| {
+    let (qemu, hardware) = (host::sh(&format!("{QEMU} --version"), &[]), hardware(root).join(" "));
+    let recipe = [BOOTSTRAP, CONFIGURE, AGENT, FINISH_BOOT, &qemu, &hardware, kernel.version()];
+    let booted = cached("booted", &recipe, |dir| {
+        let copy = r#"cp --sparse=always "$1/disk.img" "$2"
+                      cp "$1/vmlinuz-$3" "$2/vmlinuz"
+                      cp "$1/initrd-$3" "$2/initrd.img""#;
+        host::sh(copy, &[text(&disk()), text(dir), kernel.version()]);
+        boot_and_save(dir, root);
+    });
+    Machine::resume(&booted, root)
+}
+
+fn disk() -> PathBuf {
+    cached("disk", &[BOOTSTRAP, CONFIGURE, AGENT], |dir| {
         let base = cached("download", &[BOOTSTRAP], |dir| drop(host::sh(BOOTSTRAP, &[text(dir)])));
         fs::write(dir.join("agent.sh"), AGENT).expect("the cache is writable");
         host::sh(CONFIGURE, &[text(&base), text(dir)]);
-        boot_and_save(dir, root);
-    });
-    let booted = match kernel {
-        Kernel::Linux6_1 => usual,
-        Kernel::Linux6_12 => cached("booted", &[&recipe[..], &[NEWER_KERNEL]].concat(), |dir| {
-            host::sh(NEWER_KERNEL, &[text(&usual), text(dir)]);
-            boot_and_save(dir, root);
-        }),
-    };
-    Machine::resume(&booted, root)
+    })
 }
 
 fn boot_and_save(dir: &Path, root: RootDisk) {

@@ -38,8 +38,9 @@ pub fn hardware(root: RootDisk) -> Vec<String> {
          -drive if=none,id=no-card -device sdhci-pci -device sd-card,drive=no-card,id={SD_SLOT}
          -device virtio-serial-pci -device virtserialport,chardev=agent,name=agent
          -device virtio-9p-pci,fsdev=share,mount_tag=share -device virtio-rng-pci
-         -append 'root=LABEL=guest-root rw console=ttyS0 quiet panic=-1 noresume mitigations=off
-                  no_timer_check cryptomgr.notests usb_storage.delay_use=0'"
+         -append 'console=ttyS0 quiet panic=-1 noresume mitigations=off
+                  no_timer_check cryptomgr.notests usb_storage.delay_use=0 nowatchdog
+                  init_on_alloc=0 norandmaps audit=0'"
     );
     shell_words::split(&options).expect("the quotes are balanced")
 }
