@@ -22,3 +22,21 @@ pub use media::{Fs, Image, Table};
 pub use mounts::Mount;
 pub use product::{Build, deb_package};
 pub use recipes::recipe;
+
+/// Makes two tests of each function that takes a [`Kernel`]: `NAME::on_6_1` and `NAME::on_6_12`.
+#[macro_export]
+macro_rules! on_both_kernels {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn on_6_1() {
+                super::$test($crate::Kernel::Linux6_1);
+            }
+
+            #[test]
+            fn on_6_12() {
+                super::$test($crate::Kernel::Linux6_12);
+            }
+        }
+    )+};
+}

@@ -61,7 +61,12 @@ impl Guest {
 
     /// A guest whose daemon runs under the shipped unit. An empty `config` means no file at all.
     pub fn with_daemon(config: &str) -> Self {
-        let guest = Self::with_product();
+        Self::with_daemon_on(Kernel::default(), config)
+    }
+
+    /// Like [`Guest::with_daemon`], on the given kernel.
+    pub fn with_daemon_on(kernel: Kernel, config: &str) -> Self {
+        let guest = Self::with_product_on(kernel);
         guest.start_daemon(config);
         guest
     }

@@ -38,7 +38,8 @@ fn doctor_finds_each_obstacle_and_names_a_cure() {
     guest.wait_mounted("/media/CARD");
     guest.sh("automountctl doctor");
 
-    // This kernel has no ntfs3, so the helper is the only driver.
+    // Without ntfs3, the helper is the only driver.
+    guest.write("/etc/modprobe.d/no-ntfs3.conf", "blacklist ntfs3\n");
     let drivers = ["filesystems", "tools"];
     finds(&guest, &drivers, "ntfs", "rm /usr/bin/{,low}ntfs-3g /usr/sbin/mount.*ntfs*");
     finds(&guest, &drivers, "cryptsetup", "rm /usr/sbin/cryptsetup");

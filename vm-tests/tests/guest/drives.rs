@@ -1,6 +1,6 @@
 //! Which drives and partitions get mounted when there is no config at all.
 
-use automount_vm_tests::{Build, Fs, Guest, Image, RootDisk, Table, Usb};
+use automount_vm_tests::{Build, Fs, Guest, Image, Kernel, RootDisk, Table, Usb, on_both_kernels};
 
 const EFI: &str = "c12a7328-f81f-11d2-ba4b-00a0c93ec93b";
 const BASIC_DATA: &str = "ebd0a0a2-b9e5-4433-87c0-68b6b72699c7";
@@ -10,9 +10,9 @@ fn everyday_media_mount_once_with_udevd() {
     everyday_media_mount_once(&Guest::with_daemon(""));
 }
 
-#[test]
-fn everyday_media_mount_once_without_udevd() {
-    let guest = Guest::with_product();
+on_both_kernels!(everyday_media_mount_once_without_udevd);
+fn everyday_media_mount_once_without_udevd(kernel: Kernel) {
+    let guest = Guest::with_product_on(kernel);
     guest.stop_udevd();
     guest.start_daemon("");
     everyday_media_mount_once(&guest);

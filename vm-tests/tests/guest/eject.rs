@@ -1,6 +1,6 @@
 //! What `eject` does to each kind of drive.
 
-use automount_vm_tests::{Drive, Fs, Guest, Image, Table, Usb};
+use automount_vm_tests::{Drive, Fs, Guest, Image, Kernel, Table, Usb, on_both_kernels};
 
 #[track_caller]
 pub fn eject(guest: &Guest, device: &str) {
@@ -14,9 +14,9 @@ fn hold(guest: &Guest, directory: &str) {
     ));
 }
 
-#[test]
-fn trays_open_and_readers_go_on_working() {
-    let guest = Guest::with_daemon("");
+on_both_kernels!(trays_open_and_readers_go_on_working);
+fn trays_open_and_readers_go_on_working(kernel: Kernel) {
+    let guest = Guest::with_daemon_on(kernel, "");
     let cases = [(Usb::Optical, Fs::Iso9660), (Usb::Stick, Fs::Vfat)];
     for (kind, fs) in cases {
         let medium = |label| match kind {
@@ -62,9 +62,9 @@ fn a_player_is_only_ejected_so_that_it_charges() {
     assert_eq!(guest.times_mounted("/media/PLAYER"), 0);
 }
 
-#[test]
-fn a_disk_is_flushed_and_powered_off_unless_a_partition_is_busy() {
-    let guest = Guest::with_daemon("");
+on_both_kernels!(a_disk_is_flushed_and_powered_off_unless_a_partition_is_busy);
+fn a_disk_is_flushed_and_powered_off_unless_a_partition_is_busy(kernel: Kernel) {
+    let guest = Guest::with_daemon_on(kernel, "");
     let (one, two) = (Fs::Ext4.image("ONE"), Fs::Ext4.image("TWO"));
     let image = Image::partitioned(Table::Mbr, &[("83", &one), ("83", &two)]);
     let disk = guest.plug(Usb::Disk, &image);

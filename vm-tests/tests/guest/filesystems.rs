@@ -1,7 +1,7 @@
 //! Default options of each filesystem, ownership, file names, and the fallbacks to FUSE and to
 //! read-only.
 
-use automount_vm_tests::{Fs, Guest, Image, Mount, Usb, as_pi};
+use automount_vm_tests::{Fs, Guest, Image, Kernel, Mount, Usb, as_pi, on_both_kernels};
 
 const OWNED_BY_PI: &str = "[settings]\nowner = 'pi'";
 const AS_VISITOR: &str = "setpriv --reuid visitor --regid visitor --clear-groups";
@@ -42,9 +42,9 @@ fn with_file(fs: Fs) -> Image {
     fs.image_with("TEST", &[(FILE_NAME, "text")])
 }
 
-#[test]
-fn the_owner_can_write_to_ownerless_filesystems() {
-    let guest = Guest::with_daemon(OWNED_BY_PI);
+on_both_kernels!(the_owner_can_write_to_ownerless_filesystems);
+fn the_owner_can_write_to_ownerless_filesystems(kernel: Kernel) {
+    let guest = Guest::with_daemon_on(kernel, OWNED_BY_PI);
     let cases: [(Fs, &str, &[&str]); 5] = [
         (Fs::Vfat, "vfat", &["uid=1000", "shortname=mixed", "utf8", "flush"]),
         (Fs::Exfat, "exfat", &["uid=1000", "iocharset=utf8", "errors=remount-ro"]),
@@ -67,9 +67,9 @@ fn the_owner_can_write_to_ownerless_filesystems() {
     }
 }
 
-#[test]
-fn unix_filesystems_keep_their_own_owners() {
-    let guest = Guest::with_daemon(OWNED_BY_PI);
+on_both_kernels!(unix_filesystems_keep_their_own_owners);
+fn unix_filesystems_keep_their_own_owners(kernel: Kernel) {
+    let guest = Guest::with_daemon_on(kernel, OWNED_BY_PI);
     for fs in [Fs::Ext2, Fs::Ext3, Fs::Ext4, Fs::Xfs, Fs::Btrfs, Fs::F2fs] {
         while_mounted(&guest, Usb::Stick, &fs.image("TEST"), |mount| {
             assert_eq!(mount.fs_type, format!("{fs:?}").to_lowercase());
@@ -90,9 +90,9 @@ fn unix_filesystems_keep_their_own_owners() {
     guest.wait_mounted("/media/CLONE-2").assert_options(&["nouuid"]);
 }
 
-#[test]
-fn read_only_media_are_mounted_read_only() {
-    let guest = Guest::with_daemon(OWNED_BY_PI);
+on_both_kernels!(read_only_media_are_mounted_read_only);
+fn read_only_media_are_mounted_read_only(kernel: Kernel) {
+    let guest = Guest::with_daemon_on(kernel, OWNED_BY_PI);
     let cases = [
         (Usb::ProtectedStick, Fs::Vfat),
         (Usb::ProtectedStick, Fs::Ext4),

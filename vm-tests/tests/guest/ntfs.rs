@@ -39,8 +39,7 @@ fn windows_keeps_its_volumes(guest: &Guest) {
 
 #[test]
 fn ntfs_is_the_owners_and_survives_a_yank_under_either_driver() {
-    let guest = Guest::with_product_on(Kernel::Linux6_12);
-    guest.start_daemon(OWNED_BY_PI);
+    let guest = Guest::with_daemon_on(Kernel::Linux6_12, OWNED_BY_PI);
     let image = Fs::Ntfs.image("DATA");
     write_and_yank(&guest, &image, "fuseblk");
     write_and_yank(&guest, &image, "fuseblk");

@@ -1,6 +1,6 @@
 //! Options that must have the effect that their names promise.
 
-use automount_vm_tests::{Fs, Guest, Image, Usb};
+use automount_vm_tests::{Fs, Guest, Image, Kernel, Usb, on_both_kernels};
 
 const CONFIG: &str = "
     [[rule]]
@@ -34,9 +34,9 @@ fn card(guest: &Guest) -> Image {
     image
 }
 
-#[test]
-fn options_do_what_they_say() {
-    let guest = Guest::with_product();
+on_both_kernels!(options_do_what_they_say);
+fn options_do_what_they_say(kernel: Kernel) {
+    let guest = Guest::with_product_on(kernel);
     let card = card(&guest);
     guest.sh("ln -sf /usr/share/zoneinfo/Etc/GMT-2 /etc/localtime");
     guest.start_daemon(CONFIG);
@@ -64,8 +64,13 @@ fn options_do_what_they_say() {
     assert_eq!(guest.sh("/media/TOOLS/run"), "ran");
     guest.exits(1, "findmnt -O flush -M /media/TOOLS");
     assert_eq!(guest.wait_mounted("/media/DOS").fs_type, "msdos");
-    guest.wait_mounted("/media/FLASH");
-    guest.wait_logged("without errors=remount-ro, which this kernel's f2fs");
+    let flash = guest.wait_mounted("/media/FLASH");
+    match kernel {
+        Kernel::Linux6_1 => {
+            guest.wait_logged("without errors=remount-ro, which this kernel's f2fs");
+        }
+        Kernel::Linux6_12 => flash.assert_options(&["errors=remount-ro"]),
+    }
     guest.wait_mounted("/media/DISC");
     guest.sh("setpriv --reuid visitor --regid visitor --clear-groups cat /media/DISC/private/file");
 }

@@ -1,6 +1,6 @@
 //! A card that takes the place of a mounted one, between two looks at the reader.
 
-use automount_vm_tests::{Drive, Fs, Guest, Image, Usb};
+use automount_vm_tests::{Drive, Fs, Guest, Image, Kernel, Usb, on_both_kernels};
 
 fn swap(guest: &Guest, reader: &Drive<'_>, next: &Image) {
     guest.sh("echo 0 >/sys/module/block/parameters/events_dfl_poll_msecs");
@@ -13,9 +13,9 @@ fn checksum(image: &Image) -> String {
     image.edit(r#"cksum <"$1""#, &[])
 }
 
-#[test]
-fn cleaning_up_after_the_last_card_writes_nothing_to_the_next() {
-    let guest = Guest::with_product();
+on_both_kernels!(cleaning_up_after_the_last_card_writes_nothing_to_the_next);
+fn cleaning_up_after_the_last_card_writes_nothing_to_the_next(kernel: Kernel) {
+    let guest = Guest::with_product_on(kernel);
     guest.write("/etc/automount/key", "key");
     guest.sh("chmod 600 /etc/automount/key");
     // What ext4 does in the background would reach the next card before any clean-up could.
@@ -80,9 +80,9 @@ fn the_next_card_does_not_pass_for_the_last_on_udevs_late_word() {
     guest.assert_media(&["NEXT"]);
 }
 
-#[test]
-fn the_first_swap_in_a_reader_is_noticed_whatever_the_gap() {
-    let guest = Guest::with_daemon("");
+on_both_kernels!(the_first_swap_in_a_reader_is_noticed_whatever_the_gap);
+fn the_first_swap_in_a_reader_is_noticed_whatever_the_gap(kernel: Kernel) {
+    let guest = Guest::with_daemon_on(kernel, "");
     // Waiting for the usual two seconds between polls would only add minutes.
     guest.sh("echo 300 >/sys/module/block/parameters/events_dfl_poll_msecs");
     let (last, next) =
@@ -101,9 +101,9 @@ fn the_first_swap_in_a_reader_is_noticed_whatever_the_gap() {
     }
 }
 
-#[test]
-fn the_next_card_is_noticed_although_udevd_found_the_reader_offline() {
-    let guest = Guest::with_daemon("");
+on_both_kernels!(the_next_card_is_noticed_although_udevd_found_the_reader_offline);
+fn the_next_card_is_noticed_although_udevd_found_the_reader_offline(kernel: Kernel) {
+    let guest = Guest::with_daemon_on(kernel, "");
     let reader = guest.plug(Usb::Stick, &Fs::Vfat.image("LAST").in_partition());
     guest.wait_mounted("/media/LAST");
     guest.settle();

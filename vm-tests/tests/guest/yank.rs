@@ -1,6 +1,6 @@
 //! Pulling a stick while a step uses it harms nothing on the host.
 
-use automount_vm_tests::{Fs, Guest, Usb};
+use automount_vm_tests::{Fs, Guest, Kernel, Usb, on_both_kernels};
 
 #[test]
 fn a_yank_during_rsync_delete_leaves_the_copy_whole() {
@@ -33,9 +33,9 @@ fn a_yank_during_rsync_delete_leaves_the_copy_whole() {
     assert_eq!(guest.wait_state("PHOTOS", "removed")["steps"][0]["result"], "killed");
 }
 
-#[test]
-fn a_yank_during_a_copy_to_the_stick_writes_nothing_to_the_host() {
-    let guest = Guest::with_product();
+on_both_kernels!(a_yank_during_a_copy_to_the_stick_writes_nothing_to_the_host);
+fn a_yank_during_a_copy_to_the_stick_writes_nothing_to_the_host(kernel: Kernel) {
+    let guest = Guest::with_product_on(kernel);
     // The writer is a grandchild that shrugs off errors and SIGTERM and recreates its directory.
     guest.write(
         "/srv/writer",
