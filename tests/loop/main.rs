@@ -7,6 +7,7 @@ mod configs;
 mod daemon;
 mod endurance;
 mod faults;
+mod fstab;
 mod guarantees;
 mod hands_off;
 mod import;

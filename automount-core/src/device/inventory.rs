@@ -220,7 +220,7 @@ impl Inventory {
         let tabs = &self.surroundings.tabs;
         let fstab = tabs.fstab.iter().filter(names_it).find(|entry| !satisfied_by_another(entry));
         let crypttab = tabs.crypttab.iter().find(names_it);
-        device.place.fstab = fstab.map(|entry| entry.target.clone());
+        device.place.fstab = fstab.cloned().map(Box::new);
         device.place.crypttab = crypttab.map(|entry| entry.target.clone());
         device
     }

@@ -21,6 +21,7 @@ pub(crate) use facts::{Facts, Kind, Medium};
 pub(crate) use inventory::{Inventory, Surroundings};
 pub(crate) use selector::Selector;
 
+use crate::host::fstab::TabEntry;
 use crate::text::{self, BytePath, hex_unescape};
 
 /// A disk, partition, disc, or mapped device at one moment. Cheap to clone.
@@ -39,7 +40,7 @@ struct Place {
     is_system: bool,
     holds_running_system: bool,
     mount_points: Vec<PathBuf>,
-    fstab: Option<PathBuf>,
+    fstab: Option<Box<TabEntry>>,
     crypttab: Option<PathBuf>,
 }
 
@@ -319,7 +320,15 @@ impl Device {
 
     /// The mount point of the fstab entry that claims it.
     pub fn fstab_entry(&self) -> Option<&Path> {
-        self.place.fstab.as_deref()
+        self.place.fstab.as_ref().map(|line| line.target.as_path())
+    }
+
+    /// The line of fstab that claims it, if that names a directory.
+    pub(crate) fn fstab_line(&self) -> Option<&TabEntry> {
+        self.place
+            .fstab
+            .as_deref()
+            .filter(|line| line.target.is_absolute() && line.target.parent().is_some())
     }
 
     /// The name of the crypttab entry for it.

@@ -9,12 +9,14 @@ use super::mountinfo::unescaped_path;
 const FSTAB: &str = "/etc/fstab";
 const CRYPTTAB: &str = "/etc/crypttab";
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct TabEntry {
     /// A node, a link, or `UUID=…` and its kin.
     pub source: PathBuf,
     /// The mount point, or the name of the mapping.
     pub target: PathBuf,
+    pub fs_type: String,
+    pub options: String,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -29,7 +31,11 @@ pub(crate) type Stamp = [Option<(u64, i64, i64, u64)>; 2];
 impl Tabs {
     pub(crate) fn read() -> Self {
         let entries = |path| parse(&fs::read(path).unwrap_or_default());
-        let name_first = |entry: TabEntry| TabEntry { source: entry.target, target: entry.source };
+        let name_first = |entry: TabEntry| TabEntry {
+            source: entry.target,
+            target: entry.source,
+            ..TabEntry::default()
+        };
         Self {
             fstab: entries(FSTAB),
             crypttab: entries(CRYPTTAB).into_iter().map(name_first).collect(),
@@ -49,7 +55,10 @@ pub(crate) fn parse(table: &[u8]) -> Vec<TabEntry> {
     let entry = |line: &[u8]| {
         let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
         let source = fields.next().filter(|field| !field.starts_with(b"#"))?;
-        Some(TabEntry { source: unescaped_path(source), target: unescaped_path(fields.next()?) })
+        let target = unescaped_path(fields.next()?);
+        let mut text =
+            || unescaped_path(fields.next().unwrap_or_default()).to_string_lossy().into_owned();
+        Some(TabEntry { source: unescaped_path(source), target, fs_type: text(), options: text() })
     };
     table.split(|byte| *byte == b'\n').filter_map(entry).collect()
 }
@@ -61,6 +70,10 @@ mod tests {
     #[test]
     fn reads_tabs_escapes_and_comments() {
         let entries = parse(b"# a b\n\n  LABEL=My\\040Disk\t/mnt/x  ext4 defaults\r\nlonely\n");
-        assert_eq!(entries, [TabEntry { source: "LABEL=My Disk".into(), target: "/mnt/x".into() }]);
+        let (source, target) = ("LABEL=My Disk".into(), "/mnt/x".into());
+        assert_eq!(
+            entries,
+            [TabEntry { source, target, fs_type: "ext4".into(), options: "defaults".into() }]
+        );
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::volume::View;
 use super::volume::{plan_step, with_cure};
-use crate::device::Device;
+use crate::device::{Device, Obstacle};
 use crate::plan::PlannedStep;
 use crate::rules::{DEFAULT_RULE, Hook, Rule, When};
 use crate::template::Values;
@@ -40,7 +40,13 @@ pub(super) fn preview(device: &Device, mount_point: Option<PathBuf>, view: &View
     let (decision, inherits) = view.decide(device, &view.volumes_beneath(device.facts()));
     let Some(rule) = decision.shared_rule() else { return left_alone(decision.reason().into()) };
     let is_opened = rule.opens(device);
-    let obstacle = device.obstacle().filter(|_| !is_opened && !rule.mounts.is_empty());
+    let is_by_fstab = rule.follows_fstab()
+        && device.fstab_line().is_some_and(|line| line.why_not_automatic().is_none());
+    let obstacle = device.obstacle().filter(|obstacle| {
+        !is_opened
+            && !rule.mounts.is_empty()
+            && !(is_by_fstab && matches!(obstacle, Obstacle::InFstab(_)))
+    });
     let has_steps = rule.all_steps().next().is_some();
     if rule.name == DEFAULT_RULE
         && (!is_relevant(&rule, device) || (obstacle.is_some() && !has_steps))

@@ -1,6 +1,7 @@
 //! From a rule and a device to the exact mount and the exact command. No I/O.
 
 pub(crate) mod filesystems;
+mod fstab;
 mod helper;
 mod job;
 mod mount;

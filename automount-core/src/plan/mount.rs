@@ -8,6 +8,7 @@ use super::filesystems::{self, Filesystem, Ownership};
 use super::options;
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
+use crate::host::fstab::TabEntry;
 use crate::rules::{Mount, Owner, Settings, parse_options};
 use crate::template::Values;
 use crate::text::shown;
@@ -82,6 +83,11 @@ pub(crate) struct Target {
 }
 
 impl Target {
+    pub(crate) fn of_fstab(line: &TabEntry) -> Self {
+        let trusted_prefix = line.target.parent().unwrap_or(&line.target).to_owned();
+        Self { path: line.target.clone(), is_generated: false, trusted_prefix }
+    }
+
     /// The first attempt is number 1.
     pub(crate) fn attempt(&self, number: u32) -> PathBuf {
         let mut path = OsString::from(&self.path);
@@ -143,13 +149,14 @@ impl MountPolicy {
 
     pub(crate) fn fs_type<'a>(mount: &'a Mount, device: &'a Device) -> Result<&'a str> {
         let rivals = device.facts().rival_filesystems();
-        if mount.fs_type.is_none() && !rivals.is_empty() {
+        let named = mount.fs_type.as_deref().or_else(|| device.fstab_line()?.named_type());
+        if named.is_none() && !rivals.is_empty() {
             let (types, node) = (rivals.join(" and "), shown(device.node()));
             return Err(Error::new(ErrorKind::Refused, format!("it has the signatures of {types}, and only you know which is in use"))
                 .with_cure(format!("run `automountctl mount -t TYPE {node}`; `wipefs {node}` lists them, and can erase the old one")));
         }
         let found = device.fs_type().unwrap_or("unknown");
-        mount.fs_type.as_deref().or(filesystems::find(found).map(|_| found)).ok_or_else(|| {
+        named.or(filesystems::find(found).map(|_| found)).ok_or_else(|| {
             Error::new(
                 ErrorKind::Refused,
                 format!("{found} is not on the list of filesystems that are mounted automatically"),
@@ -170,12 +177,18 @@ impl MountPolicy {
         let fs_type = Self::fs_type(mount, device)?;
         let filesystem = filesystems::find(fs_type);
         let mut all = vec!["nosuid".to_owned(), "nodev".to_owned()];
+        let line = device.fstab_line().filter(|line| line.target == path);
         if let Some(filesystem) = filesystem {
-            all.extend(self.ownership_options(filesystem, mount));
+            // A line without `uid` means root's alone, as it does for mount(8).
+            if line.is_none() || mount.owner.is_some() {
+                all.extend(self.ownership_options(filesystem, mount));
+            }
             all.extend(filesystem.defaults.iter().map(|option| (*option).to_owned()));
         }
         let (mut chosen, mut notes) = (Vec::new(), Vec::new());
-        for option in self.settings.options.iter().chain(&mount.options) {
+        notes.extend(line.map(|_| "mounted by its line in /etc/fstab".to_owned()));
+        let from_line = line.map(TabEntry::mount_options).transpose()?.unwrap_or_default();
+        for option in self.settings.options.iter().chain(&from_line).chain(&mount.options) {
             match options::why_dropped(option, fs_type, filesystem) {
                 Some(note) => notes.push(note),
                 None => {

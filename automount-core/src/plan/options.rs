@@ -41,7 +41,7 @@ pub(crate) fn is_generic(option: &str) -> bool {
     generic_group(option).is_some()
 }
 
-fn is_for_fstab(option: &str) -> bool {
+pub(super) fn is_for_fstab(option: &str) -> bool {
     FOR_FSTAB.contains(&name(option)) || option.starts_with("x-") || option.starts_with("X-")
 }
 

@@ -239,6 +239,11 @@ impl Rule {
         self
     }
 
+    /// Whether it mounts a volume that fstab claims, by its line. The default leaves that alone.
+    pub(crate) fn follows_fstab(&self) -> bool {
+        self.name != DEFAULT_RULE
+    }
+
     /// The device as the rule sees it: one without a signature holds what the rule names.
     pub(crate) fn identify(&self, mut device: Device) -> Device {
         let facts = device.facts();

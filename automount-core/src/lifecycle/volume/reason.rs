@@ -44,6 +44,8 @@ pub(in crate::lifecycle) enum Reason {
     Path(PathBuf),
     #[error("a medium that was pulled out of this drive is still mounted at {}; unmount that", shown(.0))]
     DeadMount(PathBuf),
+    #[error("its line in fstab says `{option}`, so its steps run once something else has mounted {}", shown(.0), option = .1)]
+    Fstab(PathBuf, &'static str),
     #[error("its partition has gone from the table")]
     Partition,
     #[error("its mount or mapping cannot be removed yet")]
@@ -91,6 +93,7 @@ impl Reason {
                 | Self::Beneath(_)
                 | Self::Path(_)
                 | Self::DeadMount(_)
+                | Self::Fstab(..)
         )
     }
 

@@ -255,7 +255,16 @@ impl Volume {
         }
         let by_fellow = view.fellows(&self.facts).find_map(|fellow| fellow.mounts.made().next());
         let by_fellow = by_fellow.map(|mount| Obstacle::Mounted(shown(&mount.path)));
-        if let Some(obstacle) = by_fellow.or_else(|| device.obstacle()) {
+        let obstacle = by_fellow.or_else(|| device.obstacle());
+        let line = device.fstab_line().filter(|_| {
+            self.rule().follows_fstab() && matches!(obstacle, Some(Obstacle::InFstab(_)))
+        });
+        if let Some(line) = line {
+            if let Some(option) = line.why_not_automatic().filter(|_| run.trigger().is_whole_rule())
+            {
+                return Ok(Reason::Fstab(line.target.clone(), option).into());
+            }
+        } else if let Some(obstacle) = obstacle {
             let note = (obstacle != Obstacle::Partitioned)
                 .then(|| format!("not mounted by us: {}", with_cure(&obstacle, &device)));
             return Ok(Move::LeaveAlone(Why::NotOurs, note).into());
@@ -278,9 +287,7 @@ impl Volume {
         let (target, number) = match (self.mounts.attempt(), self.mounts.in_hand()) {
             (Some((target, _)), Some(in_hand)) => return self.make(mount, target, in_hand, view),
             (Some(attempt), None) => attempt.clone(),
-            (None, _) => {
-                (view.policy.target(mount, &Values::new(&self.device(), &self.rule().name))?, 1)
-            }
+            (None, _) => (self.target(mount, view)?, 1),
         };
         let fstab = &view.inventory().surroundings().tabs.fstab;
         let is_free = |path: PathBuf| {
@@ -313,6 +320,15 @@ impl Volume {
             }
             Some((reason, _)) => Ok(reason.into()),
             None => Ok(Move::Reserve(target, number).into()),
+        }
+    }
+
+    /// fstab has the say over the first mount.
+    fn target(&self, mount: &Mount, view: &View<'_>) -> Result<Target> {
+        let device = self.placed(view);
+        match device.fstab_line().filter(|_| !self.has_own_mounts()) {
+            Some(line) => Ok(Target::of_fstab(line)),
+            None => view.policy.target(mount, &Values::new(&device, &self.rule().name)),
         }
     }
 

@@ -5,6 +5,7 @@ mod directory;
 mod eject;
 mod fence;
 mod fsck;
+mod fstab;
 mod fuse;
 mod image;
 mod mount;
@@ -62,6 +63,7 @@ fn require_same_medium(device: &Device) -> Result<()> {
 impl Mounter for SystemMounter {
     fn mount(&self, request: &MountRequest, cancel: &Cancel) -> Result<Mounted> {
         crate::host::writeback::forget_failure(request.device().number());
+        fstab::let_systemd_go_first(request.device(), cancel)?;
         mount::mount(request, &self.staging, cancel)
     }
 
@@ -78,6 +80,7 @@ impl Mounter for SystemMounter {
     }
 
     fn check(&self, device: &Device, cancel: &Cancel) -> Result<()> {
+        fstab::let_systemd_go_first(device, cancel)?;
         fsck::check(device, cancel)
     }
 
