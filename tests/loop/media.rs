@@ -216,3 +216,15 @@ fn check_repairs_what_it_can_and_mounts_nothing_else() {
             .ends_with("clean")
     );
 }
+
+#[test]
+fn folders_that_docker_left_on_the_mount_point_are_named_in_the_log() {
+    let sandbox = sandbox!();
+    sandbox.sh("mkdir -p @/media/Storage/movies");
+    let daemon = sandbox.daemon("kernel");
+    let _stick = sandbox.plug("Storage");
+    daemon
+        .wait_for_log(&sandbox.fill("it gets another name, because @/media/Storage is not empty"));
+    daemon.wait_for_log("clear it, or give the rule another `path`. Docker");
+    daemon.wait_for_log(&sandbox.fill("mounted at @/media/Storage-2"));
+}

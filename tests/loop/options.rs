@@ -20,3 +20,17 @@ fn a_helpers_mount_has_the_options_that_the_log_shows() {
         sandbox.ctl(&["eject", path]).ok();
     }
 }
+
+#[test]
+fn a_remount_behind_our_back_is_logged() {
+    let sandbox = sandbox!();
+    let daemon = sandbox.daemon("kernel");
+    let _stick = sandbox.plug("stick");
+    sandbox.wait_for_mounts(&["stick"]);
+    sandbox.ctl(&["apply"]).ok();
+    sandbox.sh("mount -o remount,ro @/media/stick");
+    daemon.wait_for_log("now read-only, because another program");
+    sandbox.sh("mount -o remount,rw @/media/stick");
+    daemon.wait_for_log("now writable");
+    assert_eq!(sandbox.status_of("stick")["read_only"], false);
+}

@@ -167,6 +167,7 @@ impl EventLoop {
             self.perform_held_back();
         }
         self.report_slow_work();
+        self.feed.follow_kernel_log(self.machine.has_mounts());
         // One that runs for a command does nothing until it has the command, so that the caller misses no event.
         match self.source.take_if(|_| self.is_daemon || self.state.has_requests) {
             Some(source) => self.start_source(source),
@@ -192,6 +193,8 @@ impl EventLoop {
         match message {
             Message::News(News::Device(facts)) => self.input(Input::Device(facts)),
             Message::News(News::Removed(name)) => self.input(Input::Removed(name)),
+            Message::News(News::Button(name)) => self.input(Input::Button(name)),
+            Message::News(News::Halted(name)) => self.input(Input::Halted(name)),
             Message::News(News::Snapshot(devices, answered)) => {
                 if let Some(journal) = self.journal.as_ref().filter(|_| !self.machine.is_ready()) {
                     journal.publish(None);

@@ -186,6 +186,9 @@ pub(crate) struct Mount {
     pub path: BytePath,
     pub directories: Vec<BytePath>,
     pub state: MountState,
+    /// The kernel has stopped writing to it, which its table may not show.
+    #[serde(default)]
+    pub is_halted: bool,
     pub id: Option<u64>,
 }
 

@@ -122,7 +122,9 @@ fn refuse_namesakes(group: &Group, members: &[&Device]) -> Result<()> {
         let name = mapper::name_of(&mapping).unwrap_or_default();
         let has_its_name =
             name.strip_prefix(&name_prefix).is_some_and(|rest| !rest.starts_with('-'));
-        if !uuid.starts_with(&uuid_prefix) && !(uuid.starts_with("LVM-") && has_its_name) {
+        let is_namesake =
+            uuid.starts_with(&uuid_prefix) || (uuid.starts_with("LVM-") && has_its_name);
+        if !is_namesake {
             continue;
         }
         let (cause, cure) = if mapper::has_lost_its_disk(&mapping) {

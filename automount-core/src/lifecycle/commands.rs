@@ -13,7 +13,7 @@ use super::{
 use crate::device::{Device, Facts, Obstacle, Selector};
 use crate::error::{Error, ErrorKind, Result};
 use crate::layer::{self, Opening};
-use crate::report::VolumeStatus;
+use crate::report::{Event, EventKind, VolumeStatus};
 use crate::rules::Mount;
 use crate::text::shown;
 
@@ -40,6 +40,26 @@ impl Machine {
             until: Until::Resolvable(command),
             has_run: false,
         });
+    }
+
+    /// The button is `eject` by whoever stands at the machine, for a disc that a rule has taken.
+    pub(super) fn on_button(&mut self, name: &str) {
+        let is_staying = |volume: &&Volume| volume.down().is_none() && !self.is_stopping();
+        let Some(drive) =
+            self.volumes.named(name).filter(is_staying).map(|volume| Arc::clone(volume.facts()))
+        else {
+            return;
+        };
+        if let Err(error) =
+            self.take_down(By::Button(Arc::clone(&drive)), &drive, Depth::Eject, false)
+        {
+            self.say_not_ejected(&drive, &error);
+        }
+    }
+
+    pub(super) fn say_not_ejected(&mut self, drive: &Arc<Facts>, error: &Error) {
+        let event = Event::new(EventKind::Failed, &Device::new(Arc::clone(drive)), None);
+        self.out.emit(event.saying(format!("its eject button was pressed, but {error}")));
     }
 
     pub(super) fn answer(&mut self, request: RequestId, result: Result<Vec<VolumeStatus>>) {

@@ -31,6 +31,10 @@ pub(crate) enum Input {
     Device(Arc<Facts>),
     /// A kernel name.
     Removed(String),
+    /// The eject button of the drive with this kernel name.
+    Button(String),
+    /// The filesystem on the device with this kernel name takes no more writes.
+    Halted(String),
     Surroundings(Surroundings),
     Rules(Arc<dyn RuleSet>, MountPolicy),
     /// A step that is not waited for is under way.
@@ -80,6 +84,8 @@ pub(crate) enum Work {
     Mount(MountRequest),
     /// Fails if one of these unmounts would, and changes nothing.
     CheckUnused(Vec<UnmountRequest>),
+    /// Fails if the disk holds swap that is in use.
+    CheckSwap(Device),
     Unmount(UnmountRequest),
     Unlock {
         device: Device,

@@ -130,6 +130,8 @@ impl Machine {
             Input::Snapshot(devices) => self.on_snapshot(devices),
             Input::Device(facts) => self.on_device(facts),
             Input::Removed(name) => self.on_removed(&name),
+            Input::Button(name) => self.on_button(&name),
+            Input::Halted(name) => self.on_halted(&name),
             Input::Surroundings(surroundings) => self.on_surroundings(surroundings),
             Input::Rules(rules, policy) => self.on_rules(rules, policy),
             Input::Started(work) => self.on_scope(work, |volume, _| volume.on_step_started(work)),
@@ -172,6 +174,10 @@ impl Machine {
     /// Whether the journal may be out of date, since this was last asked.
     pub(crate) fn take_changed(&mut self) -> bool {
         self.is_ready() && (self.volumes.take_changed() | self.media.take_changed())
+    }
+
+    pub(crate) fn has_mounts(&self) -> bool {
+        self.paths.has_taken()
     }
 
     pub(crate) fn rules(&self) -> &dyn RuleSet {
@@ -374,7 +380,8 @@ impl Machine {
             (By::Rule(_), Ok(())) if takedown.depth() == Depth::Unmount => {
                 self.say_if_safe(takedown.members())
             }
-            (By::Rule(_), Ok(())) => {}
+            (By::Button(drive), Err(error)) => self.say_not_ejected(drive, &error),
+            (By::Rule(_) | By::Button(_), Ok(())) => {}
         }
     }
 

@@ -21,6 +21,10 @@ impl Paths {
         self.taken.is_empty() && self.vacated.is_empty()
     }
 
+    pub(super) fn has_taken(&self) -> bool {
+        !self.taken.is_empty()
+    }
+
     pub(super) fn holder(&self, path: &Path) -> Option<VolumeId> {
         self.taken.get(path).copied()
     }

@@ -249,6 +249,15 @@ impl Machine {
         })
     }
 
+    pub(super) fn on_halted(&mut self, name: &str) {
+        let Some(facts) = self.inventory().facts(name) else { return };
+        let view = self.view();
+        let concerned = view.volume_of(facts).into_iter().chain(view.fellows(facts));
+        for id in concerned.map(Volume::id).collect::<Vec<_>>() {
+            self.edit(id, Volume::halt);
+        }
+    }
+
     fn retry_cleanups(&mut self) {
         let stuck = self.volumes.gone().filter(|volume| volume.waiting() == Some(&Reason::Cleanup));
         for id in stuck.map(Volume::id).collect::<Vec<_>>() {
@@ -260,7 +269,7 @@ impl Machine {
         let dead = self.media.dead_mounts().clone();
         let earlier = self.media.replace_surroundings(surroundings).mounts;
         let view = self.view();
-        let key = |entry: &MountEntry| (entry.number, entry.path.clone());
+        let key = |entry: &MountEntry| (entry.number, entry.path.clone(), entry.is_read_only);
         let [before, after]: [HashSet<_>; 2] =
             [&earlier[..], view.mount_table()].map(|table| table.iter().map(key).collect());
         let added = view.mount_table().iter().filter(|entry| !before.contains(&key(entry)));

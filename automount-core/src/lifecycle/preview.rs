@@ -42,11 +42,10 @@ pub(super) fn preview(device: &Device, mount_point: Option<PathBuf>, view: &View
     let is_opened = rule.opens(device);
     let is_by_fstab = rule.follows_fstab()
         && device.fstab_line().is_some_and(|line| line.why_not_automatic().is_none());
-    let obstacle = device.obstacle().filter(|obstacle| {
-        !is_opened
-            && !rule.mounts.is_empty()
-            && !(is_by_fstab && matches!(obstacle, Obstacle::InFstab(_)))
-    });
+    let is_in_the_way =
+        |obstacle: &Obstacle| !(is_by_fstab && matches!(obstacle, Obstacle::InFstab(_)));
+    let obstacle =
+        device.obstacle().filter(is_in_the_way).filter(|_| !is_opened && !rule.mounts.is_empty());
     let has_steps = rule.all_steps().next().is_some();
     if rule.name == DEFAULT_RULE
         && (!is_relevant(&rule, device) || (obstacle.is_some() && !has_steps))

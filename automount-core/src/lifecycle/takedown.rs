@@ -27,10 +27,14 @@ mirror!(Depth: Unmount, Clear, Eject);
 pub(super) enum By {
     Request(RequestId, Caller),
     Rule(VolumeId),
+    /// That of this optical drive.
+    Button(Arc<Facts>),
 }
 
 #[derive(Debug, Clone)]
 pub(super) enum Task {
+    /// Finds swap on a disk that is to be ejected, while a refusal still changes nothing.
+    CheckSwap(Arc<Facts>),
     /// `before_unmount`, wait for its scopes to empty, and see that nothing holds its mounts.
     Prepare(VolumeId),
     /// Unmount, `on_unmount`, and close what is built on it.
@@ -133,6 +137,7 @@ impl Takedown {
 
     pub(super) fn is_by_root(&self) -> bool {
         matches!(&self.by, By::Request(_, caller) if caller.is_admin)
+            || matches!(self.by, By::Button(_))
     }
 
     pub(super) fn is_working(&self) -> bool {
@@ -160,6 +165,9 @@ impl Takedown {
             (Some(error), _) => Progress::End(Err(error)),
             (_, Some(Task::Prepare(id))) => once(id, Leaving::Ready),
             (_, Some(Task::Lower(id))) => once(id, Leaving::Lowered),
+            (_, Some(Task::CheckSwap(disk))) => {
+                start(Work::CheckSwap(Device::new(Arc::clone(disk))))
+            }
             (_, Some(Task::Flush)) => start(Work::Flush),
             (_, Some(Task::Eject(disk))) => start(Work::Eject(Device::new(Arc::clone(disk)))),
             (_, Some(Task::Rescan)) => start(Work::Rescan(Stale::default())),
@@ -222,17 +230,21 @@ impl Takedowns {
     }
 
     pub(super) fn store(&self) -> Vec<v2::Takedown> {
-        let task = |task: &Task| match task {
-            Task::Prepare(id) => v2::Task::Prepare(*id),
-            Task::Lower(id) => v2::Task::Lower(*id),
-            Task::Flush => v2::Task::Flush,
-            Task::Eject(disk) => v2::Task::Eject(Box::new((&**disk).into())),
-            Task::Rescan => v2::Task::Rescan,
+        let task = |task: &Task| {
+            Some(match task {
+                // The eject itself looks again.
+                Task::CheckSwap(_) => return None,
+                Task::Prepare(id) => v2::Task::Prepare(*id),
+                Task::Lower(id) => v2::Task::Lower(*id),
+                Task::Flush => v2::Task::Flush,
+                Task::Eject(disk) => v2::Task::Eject(Box::new((&**disk).into())),
+                Task::Rescan => v2::Task::Rescan,
+            })
         };
         let of_rule = |(id, takedown): (&TakedownId, &Takedown)| {
             let By::Rule(volume) = takedown.by else { return None };
             let (members, disks) = (takedown.members.clone(), takedown.disks.clone());
-            let tasks = takedown.tasks.iter().map(task).collect();
+            let tasks = takedown.tasks.iter().filter_map(task).collect();
             Some(v2::Takedown {
                 id: *id,
                 volume,

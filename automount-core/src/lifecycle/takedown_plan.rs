@@ -136,8 +136,10 @@ impl Plan {
     pub(super) fn into_takedown(self, view: &View<'_>) -> Takedown {
         let members: Vec<&Volume> = self.volumes(view).collect();
         let flush = members.iter().any(|volume| volume.may_have_written()).then_some(Task::Flush);
+        let has_swap = self.stack.iter().any(|facts| facts.property("ID_FS_TYPE") == Some("swap"));
         let mut tasks: VecDeque<Task> =
-            members.iter().map(|volume| Task::Prepare(volume.id())).collect();
+            self.disks.iter().filter(|_| has_swap).cloned().map(Task::CheckSwap).collect();
+        tasks.extend(members.iter().map(|volume| Task::Prepare(volume.id())));
         let dormant =
             members.iter().filter(|volume| view.inventory().facts(volume.name()).is_none());
         tasks.extend(dormant.map(|volume| Task::Lower(volume.id())));

@@ -20,6 +20,7 @@ pub use system::SystemMounter;
 pub(crate) use system::missing_driver;
 #[cfg(feature = "dbus")]
 pub use udisks::UdisksMounter;
+pub(crate) use usage::require_no_swap;
 
 use crate::device::Device;
 use crate::error::{Context, Error, ErrorKind, Result};
@@ -131,12 +132,14 @@ pub trait Mounter: Send + Sync {
 pub struct Mounted {
     pub(crate) path: PathBuf,
     pub(crate) note: Option<String>,
+    /// Those in force, if the mounter has options of its own.
+    pub(crate) options: Option<String>,
 }
 
 impl Mounted {
     /// At this path, as the kernel's table of mounts spells it. It need not be the one that was asked for.
     pub fn at(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), note: None }
+        Self { path: path.into(), note: None, options: None }
     }
 
     /// Adds something that the user should know, such as why it is read-only.

@@ -162,14 +162,8 @@ impl Mounter for UdisksMounter {
             &(options,),
             cancel,
         )?;
-        let mounted = Mounted::at(reply.body().deserialize::<String>().map_err(translate)?);
-        if let Some(options) = in_force::options(&mounted.path) {
-            log::info!(
-                "{}: the options in force, through UDisks2, are {}",
-                shown(request.device().node()),
-                shown(&options)
-            );
-        }
+        let mut mounted = Mounted::at(reply.body().deserialize::<String>().map_err(translate)?);
+        mounted.options = in_force::options(&mounted.path);
         Ok(in_force::why_read_only(request, &mounted.path)
             .into_iter()
             .fold(mounted, Mounted::with_note))

@@ -20,6 +20,10 @@ pub(crate) enum News {
     Device(Arc<Facts>),
     /// A kernel name.
     Removed(String),
+    /// The eject button of the drive with this kernel name.
+    Button(String),
+    /// The filesystem on the device with this kernel name takes no more writes.
+    Halted(String),
 }
 
 /// Why [`Feed::wait`] returned.
@@ -81,6 +85,8 @@ pub(crate) struct Orders {
     pub wanted: Wanted,
     pub is_one_shot: bool,
     pub is_dry_run: bool,
+    /// Any line in the kernel's log wakes us, so it is followed only while something is mounted.
+    pub follows_kernel_log: bool,
     stale: Stale,
     is_stopped: bool,
     rescans_asked: u64,
@@ -205,6 +211,12 @@ impl Feed {
         orders.rescans_asked += 1;
         self.nudge();
         orders.rescans_asked
+    }
+
+    pub(crate) fn follow_kernel_log(&self, follows: bool) {
+        if std::mem::replace(&mut self.orders().follows_kernel_log, follows) != follows {
+            self.nudge();
+        }
     }
 
     pub(crate) fn stop(&self) {

@@ -1,6 +1,7 @@
 //! Where devices come from: a snapshot, then changes.
 
 mod feed;
+mod kernel_log;
 mod mock;
 mod netlink;
 mod probe;

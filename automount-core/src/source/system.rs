@@ -6,13 +6,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::kernel_log::KernelLog;
 use super::netlink::{KernelEvents, Overflow};
 use super::probe::require_blkid;
 use super::scanner::{Reader, Scanner};
 use super::sysfs::Sysfs;
 #[cfg(feature = "udev")]
 use super::udev_monitor::UdevEvents;
-use super::{DeviceSource, Feed, Wake};
+use super::{DeviceSource, Feed, News, Wake};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::host::accounts;
@@ -68,6 +69,14 @@ impl Sockets {
         }
         outcome
     }
+}
+
+/// Returns the log if it is still to be followed.
+fn read_kernel_log(log: Option<KernelLog>, feed: &Feed) -> Option<KernelLog> {
+    let follows = feed.orders().follows_kernel_log;
+    let mut log = follows.then(|| log.or_else(KernelLog::follow))??;
+    log.halted()?.into_iter().for_each(|name| feed.deliver(News::Halted(name)));
+    Some(log)
 }
 
 impl SystemSource {
@@ -155,17 +164,21 @@ impl DeviceSource for SystemSource {
             log::warn!("a swapped card may not be recognized: {error}");
         }
         let sockets = self.subscribe(uses_udev)?;
-        let descriptors = sockets.descriptors();
-        let mut next_poll = descriptors.is_empty().then(|| Instant::now() + self.poll_interval);
+        let mut log: Option<KernelLog> = None;
+        let mut next_poll =
+            sockets.descriptors().is_empty().then(|| Instant::now() + self.poll_interval);
         scanner.rescan()?;
         loop {
             let until_poll = next_poll.map(|due| due.saturating_duration_since(Instant::now()));
+            let mut descriptors = sockets.descriptors();
+            descriptors.extend(log.iter().map(AsFd::as_fd));
             let wake =
                 feed.wait_on(&descriptors, scanner.collect().into_iter().chain(until_poll).min());
             if wake == Wake::Stop {
                 return Ok(());
             }
             let has_overflowed = sockets.drain(&mut scanner).is_err();
+            log = read_kernel_log(log, feed);
             if has_overflowed {
                 log::warn!(
                     "the netlink buffer overflowed and events were lost; rescanning all devices"

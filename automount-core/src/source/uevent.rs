@@ -41,6 +41,10 @@ impl Uevent {
         self.devpath.rsplit('/').next().unwrap_or_default()
     }
 
+    pub(super) fn is_eject_request(&self) -> bool {
+        self.properties.contains_key("DISK_EJECT_REQUEST") && !self.is_media_change()
+    }
+
     pub(super) fn is_media_change(&self) -> bool {
         self.properties.contains_key("DISK_MEDIA_CHANGE")
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::goal::{Admission, Down};
-use super::mounts::{Announced, MountState, OwnMount};
+use super::mounts::{Announced, MountState, OwnMount, Writes};
 use super::next::{Move, Next, operate};
 use super::steps::{Role, Scope};
 use super::view::View;
@@ -114,8 +114,13 @@ impl Volume {
 
     /// Other programs' mounts and ours, in the order in which they were made.
     fn all_mounts(&self, view: &View<'_>) -> Vec<OwnMount> {
-        let foreign =
-            |path| OwnMount { path, directories: Vec::new(), state: MountState::Seen, id: None };
+        let foreign = |path| OwnMount {
+            path,
+            directories: Vec::new(),
+            state: MountState::Seen,
+            id: None,
+            writes: Writes::Unknown,
+        };
         let own = self.mounts.own().iter().cloned();
         own.chain(view.foreign_mounts(&self.facts).into_iter().map(foreign)).collect()
     }

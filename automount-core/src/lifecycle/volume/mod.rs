@@ -20,6 +20,7 @@ mod stored;
 mod table;
 mod up;
 mod view;
+mod writes;
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -23,6 +23,17 @@ pub(super) enum MountState {
     Lost,
 }
 
+/// Whether a mount takes writes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::lifecycle) enum Writes {
+    /// The kernel's table has not shown it yet.
+    Unknown,
+    Taken,
+    Refused,
+    /// The kernel has stopped them after an error. The table may still say `rw`, as that of Linux 6.12 does for ext4.
+    Halted,
+}
+
 /// Whose mount `on_mount` has fired for. From then on `on_unmount` is owed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(in crate::lifecycle) enum Announced {
@@ -41,6 +52,7 @@ pub(super) struct OwnMount {
     pub state: MountState,
     /// The kernel's number for it, by which it is found again when a parent directory is renamed.
     pub id: Option<u64>,
+    pub writes: Writes,
 }
 
 impl OwnMount {
@@ -107,6 +119,7 @@ impl Mounts {
             directories: Vec::new(),
             state: MountState::Reserved,
             id: None,
+            writes: Writes::Unknown,
         });
         self.attempt = Some((target, number));
     }
@@ -157,6 +170,11 @@ impl Mounts {
         self.attempt.take_if(|_| index + 1 == self.own.len());
     }
 
+    /// Returns how it was before.
+    pub(super) fn set_writes(&mut self, index: usize, writes: Writes) -> Writes {
+        std::mem::replace(&mut self.own[index].writes, writes)
+    }
+
     pub(super) fn lose(&mut self, index: usize) {
         self.own[index].state = MountState::Lost;
         self.own[index].id = None;
@@ -194,6 +212,7 @@ impl Mounts {
             directories: mount.directories.iter().map(Into::into).collect(),
             state: mount.state.into(),
             id: mount.id,
+            is_halted: mount.writes == Writes::Halted,
         };
         v2::Mounts {
             own: self.own.iter().map(mount).collect(),
@@ -208,6 +227,7 @@ impl Mounts {
             directories: mount.directories.into_iter().map(|directory| directory.0).collect(),
             state: mount.state.into(),
             id: mount.id,
+            writes: if mount.is_halted { Writes::Halted } else { Writes::Unknown },
         };
         Self {
             own: stored.own.into_iter().map(mount).collect(),

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::goal::{Admission, Why};
-use super::mounts::{Announced, MountState, OwnMount};
+use super::mounts::{Announced, MountState, OwnMount, Writes};
 use super::run::{Stage, Trigger};
 use super::steps::{Role, Scope, StepRef};
 use super::view::View;
@@ -38,6 +38,8 @@ pub(in crate::lifecycle) enum Move {
 
     /// The kernel has the mount at this index at this path, with this id.
     Locate(usize, PathBuf, u64),
+    /// The mount at this index takes writes, or no longer does.
+    Writes(usize, Writes),
     /// The kernel does not have the mount at this index.
     Lose(usize),
     /// The other program's mount that the steps were given has gone.
@@ -183,7 +185,11 @@ impl Volume {
                 (MountState::Reserved | MountState::Planned, _) if is_mounting => None,
                 (MountState::Lost, _) | (MountState::Made, None) => None,
                 (MountState::Reserved, _) | (_, None) => Some(Move::Lose(index)),
-                (_, Some(entry)) if mount.id == Some(entry.id) && mount.path == entry.path => None,
+                (_, Some(entry)) if mount.id == Some(entry.id) && mount.path == entry.path => {
+                    let writes = if entry.is_read_only { Writes::Refused } else { Writes::Taken };
+                    (![writes, Writes::Halted].contains(&mount.writes))
+                        .then_some(Move::Writes(index, writes))
+                }
                 (_, Some(entry)) => Some(Move::Locate(index, entry.path.clone(), entry.id)),
             }
         };

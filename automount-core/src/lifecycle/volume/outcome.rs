@@ -69,6 +69,10 @@ impl Volume {
             (Operation::Mount(summary), Ok(Done::Mounted(mounted))) => {
                 let index = self.mounts.own().len().saturating_sub(1);
                 self.mounts.locate(index, (mounted.path.clone(), None), self.id, fx.paths);
+                let in_force = |options: String| {
+                    format!("{} with {options}", summary.split(' ').next().unwrap_or_default())
+                };
+                let summary = mounted.options.map(in_force).unwrap_or(summary);
                 fx.out.emit(self.event(EventKind::Mounted).at(mounted.path).saying(summary));
                 let notes = self.note.take().into_iter().chain(mounted.note);
                 self.note = notes.reduce(|notes, note| format!("{notes}; {note}"));
@@ -121,6 +125,10 @@ impl Volume {
             let has_more = *number < fx.paths.lowest_suffix(target) + MOST_SUFFIXES_REFUSED;
             error.kind() == ErrorKind::PathTaken && target.is_generated && has_more
         });
+        if tries_next_name && self.mounts.attempt().is_some_and(|(_, number)| *number == 1) {
+            let words = format!("it gets another name, because {error}");
+            fx.out.emit(self.event(EventKind::Note).saying(words));
+        }
         self.mounts.give_up(tries_next_name, fx.paths);
         self.note = None;
         if error.kind() == ErrorKind::Incomplete

@@ -46,6 +46,7 @@ impl Volume {
                 }
                 self.mounts.locate(index, (path, Some(id)), self.id, fx.paths);
             }
+            Move::Writes(index, writes) => self.note_writes(index, writes, fx),
             Move::Lose(index) => {
                 let mount = self.mounts.own()[index].clone();
                 self.mounts.lose(index);

@@ -85,7 +85,7 @@ impl Volume {
             fs_type: device.fs_type().map(printable),
             rule: self.rule().name.clone(),
             state,
-            read_only: entry.is_some_and(|entry| entry.is_read_only),
+            read_only: entry.is_some_and(|entry| entry.is_read_only || self.is_halted()),
             mount_points,
             error: self.error.clone(),
             note: note.map(printable),

@@ -12,6 +12,7 @@ use crate::error::{Context, Error, ErrorKind, Result};
 use crate::text::shown;
 
 const MOST_LINKS: u8 = 8;
+const NOT_EMPTY: &str = "is not empty";
 
 /// A path that names exactly the open directory.
 pub(super) fn path_of(directory: &OwnedFd) -> PathBuf {
@@ -133,8 +134,13 @@ impl MountPoint {
     /// Follows only root's links, and only within `trusted_prefix`.
     pub(super) fn prepare(path: &Path, trusted_prefix: &Path) -> Result<Self> {
         let taken = |why: &str| {
-            Error::new(ErrorKind::PathTaken, format!("{} {why}", shown(path)))
-                .with_cure("clear it, or give the rule another `path`")
+            let cure = match why {
+                NOT_EMPTY => {
+                    "clear it, or give the rule another `path`. Docker makes empty folders there if a container starts before its drive is mounted"
+                }
+                _ => "clear it, or give the rule another `path`",
+            };
+            Error::new(ErrorKind::PathTaken, format!("{} {why}", shown(path))).with_cure(cure)
         };
         let below =
             path.strip_prefix(trusted_prefix).map_err(|_| taken("is outside the mount root"))?;
@@ -202,5 +208,5 @@ fn why_taken(directory: &OwnedFd) -> Option<&'static str> {
     }
     let is_empty =
         std::fs::read_dir(path_of(directory)).is_ok_and(|mut entries| entries.next().is_none());
-    (!is_empty).then_some("is not empty")
+    (!is_empty).then_some(NOT_EMPTY)
 }

@@ -9,7 +9,9 @@ use crate::text::TextMap;
 impl Scanner {
     /// Events can be old, so sysfs decides what is there.
     pub(in crate::source) fn on_kernel_event(&mut self, event: &Uevent) {
-        if self.reader == Reader::Ourselves {
+        if event.is_eject_request() {
+            self.feed.deliver(News::Button(event.kernel_name().to_owned()));
+        } else if self.reader == Reader::Ourselves {
             // A partition that is announced again may hold something else; a mere change of a known medium does not.
             let lacks_content =
                 self.known.get(event.kernel_name()).is_some_and(|known| !known.facts.has_content());
@@ -60,7 +62,12 @@ impl Scanner {
         if event.is_removal && !is_outdated && !outline.is_partition {
             self.forget_path(&event.devpath).into_iter().for_each(|news| self.feed.deliver(news));
         }
-        if event.is_removal || is_outdated || is_unfinished_mapping(&event.properties) {
+        // udev does not look at the disc when its button is pressed.
+        if event.is_removal
+            || is_outdated
+            || event.is_eject_request()
+            || is_unfinished_mapping(&event.properties)
+        {
             return;
         }
         self.drop_probe(outline.kernel_name());
