@@ -30,7 +30,8 @@ impl Machine {
             self.consider(facts.kernel_name());
             if is_first && !facts.is_unprobed && self.volumes.named(facts.kernel_name()).is_none() {
                 let device = self.inventory().place(facts);
-                if device.class() == Class::External && device.has_medium() {
+                let is_dead = !facts.lower.is_empty() && self.media.is_abandoned(&facts.medium());
+                if device.class() == Class::External && device.has_medium() && !is_dead {
                     self.say_why_not(&device);
                 }
             }
