@@ -50,6 +50,7 @@ pub use device::{Ancestor, Class, Device, DeviceBuilder};
 pub use driver::{Automounter, Builder, Running, Session};
 pub use error::{Error, ErrorKind, Result};
 pub use history::{History, RunRecord, RunResult, Trigger};
+pub use host::ask::ask_passphrase;
 pub use host::child::Cancel;
 pub use host::keys::Key;
 pub use host::login::LoginSession;

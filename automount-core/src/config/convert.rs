@@ -220,6 +220,10 @@ fn add_actions(table: &mut Table, rule: &Rule) {
         match key {
             KeySource::File(path) => unlock.set("key_file", Some(string(&path.to_string_lossy()))),
             KeySource::Command(argv) => unlock.set("key_command", Some(string(&argv.line()))),
+            KeySource::Ask { remember } => {
+                unlock.set_unless("ask", true, false);
+                unlock.set_text("remember", remember.map(humantime::format_duration));
+            }
             KeySource::Prompt => {}
         }
         if unlock.0.is_empty() { "true".into() } else { unlock.inline() }

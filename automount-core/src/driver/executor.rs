@@ -1,29 +1,24 @@
 //! Carrying out one piece of work through the mounter or the runner.
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::import_lines::ImportLines;
+use super::keys;
 use super::output::StepOutput;
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
 use crate::history;
-use crate::host::child::{Cancel, describe_exit};
+use crate::host::child::Cancel;
 use crate::host::keys::Key;
-use crate::host::tools::{self, Tool};
 use crate::host::writeback;
 use crate::import::HelperLine;
 use crate::layer;
 use crate::lifecycle::{Done, KeyFrom, Outcome, Work};
 use crate::mounter::{DryRun, Mounter, require_no_swap};
-use crate::plan::{Errand, Job, PlannedStep, StartSignal};
+use crate::plan::{Errand, PlannedStep, StartSignal};
 use crate::runner::Runner;
 use crate::text::shown;
-
-/// Long enough to touch a hardware token or to answer a prompt.
-const KEY_COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone)]
 pub(crate) struct Executor {
@@ -103,11 +98,15 @@ impl Executor {
                 requests.iter().try_for_each(|request| mounter.check_unused(request))
             }
             Work::Unmount(request) => mounter.unmount(&request),
+            Work::Ask(question) if self.is_real() => {
+                return keys::answer(question, cancel).map(Done::Answered).into();
+            }
+            Work::Ask(_) => return Ok(Done::Answered(KeyFrom::Caller(Key::new([])))).into(),
             Work::Unlock { device, name, key } => {
-                self.key(key, cancel).and_then(|key| mounter.unlock(&device, &name, &key))
+                self.with_key(key, cancel, |key| mounter.unlock(&device, &name, key))
             }
             Work::TestKey(device, key) => {
-                self.key(key, cancel).and_then(|key| mounter.test_key(&device, &key))
+                self.with_key(key, cancel, |key| mounter.test_key(&device, key))
             }
             Work::Lock { device, name, is_gone } => {
                 let result = mounter.lock(&device, &name, is_gone);
@@ -118,7 +117,7 @@ impl Executor {
                 return mounter.stop_array(&member).map(|()| self.closed(&member, None)).into();
             }
             Work::Attach { image, read_only } => mounter.attach(&image, read_only),
-            Work::Flush if self.is_live && !self.is_dry_run => writeback::flush_local(),
+            Work::Flush if self.is_real() => writeback::flush_local(),
             Work::Record(record) => {
                 let written = self
                     .history
@@ -185,8 +184,7 @@ impl Executor {
     }
 
     fn closed(&self, device: &Device, name: Option<&str>) -> Done {
-        let is_real = self.is_live && !self.is_dry_run;
-        if is_real && layer::lingers(device, name) { Done::Deferred } else { Done::Plainly }
+        if self.is_real() && layer::lingers(device, name) { Done::Deferred } else { Done::Plainly }
     }
 
     fn missing_directories(&self, path: &Path) -> Vec<PathBuf> {
@@ -213,35 +211,20 @@ impl Executor {
             && is_occupied()
     }
 
-    fn key(&self, from: KeyFrom, cancel: &Cancel) -> Result<Key> {
+    fn with_key(
+        &self,
+        from: KeyFrom,
+        cancel: &Cancel,
+        open: impl FnOnce(&Key) -> Result<()>,
+    ) -> Result<()> {
         match from {
-            KeyFrom::Caller(key) => Ok(key),
-            _ if self.is_dry_run || !self.is_live => Ok(Key::new([])),
-            KeyFrom::File(path) => Key::from_file(&path),
-            KeyFrom::Command(job) => run_key_command(&job, cancel),
+            KeyFrom::Caller(key) => open(&key),
+            _ if !self.is_real() => open(&Key::new([])),
+            from => keys::with_key(from, cancel, open),
         }
     }
-}
 
-/// Not through the runner, whose output goes to the log. Nothing that it prints is quoted in an error either.
-fn run_key_command(job: &Job, cancel: &Cancel) -> Result<Key> {
-    let mut command = Command::new(&job.argv[0]);
-    command
-        .args(&job.argv[1..])
-        .env("PATH", tools::step_search_path())
-        .env_remove("NOTIFY_SOCKET")
-        .envs(job.env());
-    let output = Tool::from_command("key_command", command)
-        .timeout(Some(KEY_COMMAND_TIMEOUT))
-        .cancelled_by(cancel)
-        .output()?;
-    let key = Key::from_line(output.stdout);
-    if !output.status.success() || key.bytes().is_empty() {
-        return Err(Error::failed(format!(
-            "the key_command {} and gave no key",
-            describe_exit(output.status)
-        ))
-        .with_cure("run it by hand to see why"));
+    fn is_real(&self) -> bool {
+        self.is_live && !self.is_dry_run
     }
-    Ok(key)
 }

@@ -5,6 +5,7 @@ mod deferred;
 mod event_loop;
 mod executor;
 mod import_lines;
+mod keys;
 mod mailbox;
 mod output;
 mod requests;

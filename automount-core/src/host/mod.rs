@@ -1,6 +1,7 @@
 //! Facts about this machine, and the means to run programs on it. Nothing here knows of devices or rules.
 
 pub(crate) mod accounts;
+pub(crate) mod ask;
 pub(crate) mod cancel;
 pub(crate) mod cgroup;
 pub(crate) mod child;
@@ -8,6 +9,7 @@ pub(crate) mod disk_lock;
 mod family;
 pub(crate) mod files;
 pub(crate) mod fstab;
+pub(crate) mod keyring;
 pub(crate) mod keys;
 pub(crate) mod login;
 pub(crate) mod mark;

@@ -93,6 +93,8 @@ pub(crate) enum Work {
         key: KeyFrom,
     },
     TestKey(Device, KeyFrom),
+    /// Asks a person for a passphrase.
+    Ask(Question),
     Lock {
         device: Device,
         name: String,
@@ -118,6 +120,24 @@ pub(crate) enum KeyFrom {
     File(PathBuf),
     Command(Job),
     Caller(Key),
+    Answer { key: Key, was_remembered: bool, memory: Option<Memory> },
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Question {
+    /// What to call the volume.
+    pub name: String,
+    pub is_retry: bool,
+    /// Whether a remembered answer will do.
+    pub may_recall: bool,
+    pub memory: Option<Memory>,
+}
+
+/// Under which name, and for how long, an answer is kept in the kernel's keyring.
+#[derive(Debug, Clone)]
+pub(crate) struct Memory {
+    pub name: String,
+    pub time: Duration,
 }
 
 #[derive(Debug)]
@@ -142,6 +162,7 @@ pub(crate) enum Done {
     /// A mapping goes only once a program has let go of it.
     Deferred,
     Mounted(Mounted),
+    Answered(KeyFrom),
     /// The deepest first.
     Missing(Vec<PathBuf>),
 }

@@ -43,7 +43,8 @@ use std::time::Duration;
 
 pub use messages::Awaited;
 pub(crate) use messages::{
-    Action, Caller, Command, Done, Input, KeyFrom, Now, Outcome, RequestId, Work, WorkId, only_root,
+    Action, Caller, Command, Done, Input, KeyFrom, Memory, Now, Outcome, Question, RequestId, Work,
+    WorkId, only_root,
 };
 pub(crate) use preview::Preview;
 
@@ -428,6 +429,9 @@ impl Machine {
                 {
                     self.consider_disk(Arc::clone(old.facts()).disk_name());
                 }
+            }
+            Some(Purpose::Question(id)) => {
+                self.edit(id, |volume, fx| volume.on_answer(work, outcome.result, fx))
             }
             Some(Purpose::Takedown(id)) => self.on_task(id, outcome.result.map(drop)),
             Some(Purpose::Reread(disk)) => {

@@ -14,6 +14,7 @@ use crate::report::Event;
 pub(super) enum Purpose {
     Scope(VolumeId),
     Operation(VolumeId),
+    Question(VolumeId),
     Takedown(TakedownId),
     Attach(RequestId, PathBuf),
     /// A look at the devices, after which the image that the request has attached is known.
@@ -95,6 +96,12 @@ impl Outbox {
         });
     }
 
+    /// Politely, since whatever shows a question has to be told that it is over.
+    pub(super) fn withdraw(&mut self, question: WorkId) {
+        self.work.insert(question, Purpose::Nothing);
+        self.stop(question, Signal::Terminate);
+    }
+
     pub(super) fn purpose_of(&self, work: WorkId) -> Option<&Purpose> {
         self.work.get(&work)
     }
@@ -126,7 +133,9 @@ impl Outbox {
     }
 
     pub(super) fn has_only_scopes(&self) -> bool {
-        self.work.values().all(|purpose| matches!(purpose, Purpose::Scope(_)))
+        self.work
+            .values()
+            .all(|purpose| matches!(purpose, Purpose::Scope(_) | Purpose::Question(_)))
     }
 
     /// Returns when that will be.

@@ -103,6 +103,10 @@ pub(crate) enum KeySource {
     Command(Argv),
     /// Waits for `automountctl unlock`.
     Prompt,
+    /// Asks a person, and keeps a right answer for this long.
+    Ask {
+        remember: Option<Duration>,
+    },
 }
 
 impl KeySource {
@@ -200,6 +204,13 @@ impl Rule {
     pub fn unlock_with_key_command(mut self, line: &str) -> Result<Self> {
         self.unlock = Some(KeySource::Command(Argv::split(line)?));
         Ok(self)
+    }
+
+    /// Asks a person for the passphrase, and keeps a right answer in the kernel's keyring for `remember`, unless that is zero.
+    pub fn unlock_by_asking(mut self, remember: Duration) -> Self {
+        self.unlock =
+            Some(KeySource::Ask { remember: Some(remember).filter(|time| !time.is_zero()) });
+        self
     }
 
     /// Names the encryption of a volume that has no signature: `veracrypt` or `fvault2`. The rule then takes no plain volume.

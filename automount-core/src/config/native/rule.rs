@@ -169,6 +169,10 @@ pub(super) struct UnlockTable {
     key_file: Option<One<Text>>,
     /// A command that prints the key.
     key_command: Option<Texts>,
+    /// Ask a person: through systemd's password agents for root, in a pinentry dialog for a user.
+    ask: Option<bool>,
+    /// Keep a right answer in the kernel's keyring for this long.
+    remember: Option<One<Duration>>,
     /// "veracrypt" or "fvault2", which have no signature. LUKS and BitLocker need none.
     r#type: Option<One<Text>>,
 }
@@ -200,7 +204,7 @@ impl TryFrom<Many<Unlocking>> for Unlock {
 }
 
 impl Value for Unlocking {
-    const EXPECTED: &str = "{ key_file = \"…\" }, { key_command = \"…\" }, or true to be asked";
+    const EXPECTED: &str = "{ key_file = \"…\" }, { key_command = \"…\" }, { ask = true }, or true to wait for `automountctl unlock`";
     const TAKES_TEXT: bool = false;
     const TAKES_TABLE: bool = true;
     type Table = UnlockTable;
@@ -216,15 +220,26 @@ impl Value for Unlocking {
 
     fn from_table(table: UnlockTable) -> Result<Self> {
         let type_name = table.r#type.map(|One(Text(name))| unlock_type(&name)).transpose()?;
-        let key = match (table.key_file, table.key_command) {
-            (Some(One(Text(path))), None) => KeySource::file(Path::new(&path)),
-            (None, Some(texts)) => command(texts).map(KeySource::Command),
-            (None, None) => Ok(KeySource::Prompt),
-            (Some(_), Some(_)) => {
-                Err(Error::invalid("`key_command` and `key_file` exclude each other")
-                    .with_cure("keep one"))
-            }
-        };
+        let (asks, remember) = (table.ask == Some(true), table.remember.map(|One(time)| time));
+        let key =
+            match (table.key_file, table.key_command) {
+                _ if remember.is_some() && !asks => {
+                    Err(Error::invalid("`remember` is for a passphrase that is asked for")
+                        .with_cure("add `ask = true`"))
+                }
+                (None, None) if asks => {
+                    Ok(KeySource::Ask { remember: remember.filter(|time| !time.is_zero()) })
+                }
+                _ if asks => Err(Error::invalid("`ask` excludes `key_file` and `key_command`")
+                    .with_cure("keep one")),
+                (Some(One(Text(path))), None) => KeySource::file(Path::new(&path)),
+                (None, Some(texts)) => command(texts).map(KeySource::Command),
+                (None, None) => Ok(KeySource::Prompt),
+                (Some(_), Some(_)) => {
+                    Err(Error::invalid("`key_command` and `key_file` exclude each other")
+                        .with_cure("keep one"))
+                }
+            };
         Ok(Self { key: key?, type_name })
     }
 }

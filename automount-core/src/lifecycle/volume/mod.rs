@@ -12,6 +12,7 @@ mod orders;
 mod outcome;
 mod pass;
 mod perform;
+mod question;
 mod reason;
 mod run;
 mod status;
@@ -155,6 +156,8 @@ pub(super) struct Volume {
     layer: Option<Layer>,
     steps: Steps,
     operation: Option<(WorkId, Operation)>,
+    /// The open question for its key.
+    question: Option<WorkId>,
     waiting: Option<Reason>,
     error: Option<String>,
     note: Option<String>,
@@ -196,6 +199,7 @@ impl Volume {
             layer: None,
             steps: Steps::new(tag),
             operation: None,
+            question: None,
             waiting: None,
             error: None,
             note: None,

@@ -13,7 +13,7 @@ use crate::error::Error;
 use crate::history::RunRecord;
 use crate::host::scope::Scope as ScopeName;
 use crate::lifecycle::takedown::{Depth, Leaving};
-use crate::lifecycle::{VolumeId, Work};
+use crate::lifecycle::{Question, VolumeId, Work};
 use crate::mounter::UnmountRequest;
 use crate::plan::{MountRequest, Target};
 
@@ -54,6 +54,7 @@ pub(in crate::lifecycle) enum Move {
     Admit(Box<RunRecord>),
     Enter(Stage),
     Open(Layer, Box<Work>),
+    Ask(Question),
     /// It is open already, and needs no key to be trusted.
     Opened,
     Reserve(Target, u32),

@@ -53,7 +53,11 @@ impl Volume {
                 self.layer.take_if(|layer| {
                     *layer != Layer::Array || error.kind() == ErrorKind::Unsupported
                 });
-                self.on_setback(error, fx);
+                if self.asks_again(&error) {
+                    fx.out.emit(self.event(EventKind::Note).saying(error.cause()));
+                } else {
+                    self.on_setback(error, fx);
+                }
             }
             (Operation::TestKey, Ok(_)) => self.on_open(fx),
             (Operation::TestKey, Err(error)) => {

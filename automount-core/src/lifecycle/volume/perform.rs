@@ -85,6 +85,7 @@ impl Volume {
                 }
                 self.operate(Operation::Open, *work, fx);
             }
+            Move::Ask(question) => self.ask(question, fx),
             Move::Opened => self.on_open(fx),
             Move::Reserve(target, number) => self.mounts.reserve(target, number, self.id, fx.paths),
             Move::Mount(request, directories) => {
@@ -128,6 +129,9 @@ impl Volume {
     pub(in crate::lifecycle) fn wait(&mut self, reason: Option<Reason>, fx: &mut Effects<'_>) {
         if let Some(reason) = reason.as_ref().filter(|reason| reason.is_worth_telling()) {
             fx.out.emit(self.event(EventKind::Waiting).saying(reason));
+        }
+        if !matches!(reason, Some(Reason::Answer { .. })) {
+            self.withdraw_question(fx);
         }
         // Whoever waits for its steps must not take them for done.
         if let Some(reason @ (Reason::Path(_) | Reason::Beneath(_))) = &reason {

@@ -33,6 +33,11 @@ pub(in crate::lifecycle) enum Reason {
     NotNamed,
     #[error("it is locked: run `automountctl unlock {0}`")]
     Key(String),
+    /// A process that runs for one command awaits the answer, since nobody would take it later.
+    #[error(
+        "it is locked, and its passphrase is being asked for: answer in the dialog or with `systemd-tty-ask-password-agent`, or run `automountctl unlock {node}`"
+    )]
+    Answer { node: String, is_awaited: bool },
     /// In the mounter's words, or as the journal has it.
     #[error("{0}")]
     Members(String),
@@ -63,6 +68,7 @@ impl Reason {
                 | Self::Sibling(_)
                 | Self::Takedown
                 | Self::Probe
+                | Self::Answer { is_awaited: true, .. }
         )
     }
 
@@ -89,6 +95,7 @@ impl Reason {
                 | Self::LastRun
                 | Self::Held
                 | Self::Key(_)
+                | Self::Answer { .. }
                 | Self::Members(_)
                 | Self::Beneath(_)
                 | Self::Path(_)

@@ -54,6 +54,22 @@ pub(in crate::lifecycle) enum Health {
     Unusable,
 }
 
+/// How far a run has got with asking.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Asking {
+    First,
+    /// This many typed answers were wrong, and so was a remembered one if there was any.
+    After(u8),
+    /// The person has declined, or cannot be reached.
+    Over,
+}
+
+impl Asking {
+    pub(super) fn wrong_answers(self) -> u8 {
+        if let Self::After(count) = self { count } else { 0 }
+    }
+}
+
 /// What keeps a run at its stage.
 #[derive(Debug, Clone)]
 pub(in crate::lifecycle) enum Pause {
@@ -70,6 +86,7 @@ pub(in crate::lifecycle) struct Run {
     pause: Option<Pause>,
     /// What the caller gave in place of the rule's key.
     key: Option<KeyFrom>,
+    asking: Asking,
     undo: Undo,
     /// How many devices there were when it last tried to open its volume.
     opened_among: usize,
@@ -92,6 +109,7 @@ impl Run {
             health: Health::Sound,
             pause: None,
             key,
+            asking: Asking::First,
             undo: Undo::default(),
             opened_among: 0,
         }
@@ -123,6 +141,19 @@ impl Run {
 
     pub(super) fn key(&self) -> Option<&KeyFrom> {
         self.key.as_ref()
+    }
+
+    pub(super) fn asking(&self) -> Asking {
+        self.asking
+    }
+
+    pub(super) fn take_answer(&mut self, key: KeyFrom) {
+        self.key = Some(key);
+    }
+
+    pub(super) fn ask_again(&mut self, asking: Asking) {
+        self.key = None;
+        self.asking = asking;
     }
 
     pub(super) fn enter(&mut self, stage: Stage) {

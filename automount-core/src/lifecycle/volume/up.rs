@@ -188,7 +188,7 @@ impl Volume {
         let mapping = view.inventory().above(self.name()).next();
         let is_ours = mapping.is_some_and(|upper| upper.property("DM_NAME") == Some(&name));
         Ok(match (mapping, key) {
-            (None, None) => Reason::Key(self.facts.node.clone()).into(),
+            (None, None) => self.without_key(run, view),
             (None, Some(key)) => {
                 Move::Open(Layer::Crypt(name.clone()), Box::new(Work::Unlock { device, name, key }))
                     .into()
