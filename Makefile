@@ -88,7 +88,6 @@ install: $(RELEASE)
 	cd target/share && find . -type f -exec install -Dm644 {} $(abspath $(ROOT))/share/{} \;
 	install -Dm644 -t $(ROOT)/share/automount automount-core/config.schema.json
 	install -Dm644 -t $(ROOT)/share/doc/automount README.md docs/*.md
-	install -Dm644 -t $(ROOT)/lib/udev/rules.d $(DIST)/61-automount.rules
 	install -d $(ROOT)/lib/systemd/system $(ROOT)/lib/systemd/user $(ROOT)/share/automount/openrc
 	$(WITH_PREFIX) $(DIST)/automountd.service | install -m644 /dev/stdin $(ROOT)/lib/systemd/system/automountd.service
 	$(WITH_PREFIX) $(DIST)/automountd.user.service | install -m644 /dev/stdin $(ROOT)/lib/systemd/user/automountd.service
@@ -96,7 +95,7 @@ install: $(RELEASE)
 	$(WITH_PREFIX) $(DIST)/config.example.toml | install -m644 /dev/stdin $(ROOT)/share/automount/config.example.toml
 
 uninstall:
-	rm -f $(ROOT)/bin/automountctl $(ROOT)/bin/automountd $(ROOT)/lib/systemd/*/automountd.service $(ROOT)/lib/udev/rules.d/61-automount.rules
+	rm -f $(ROOT)/bin/automountctl $(ROOT)/bin/automountd $(ROOT)/lib/systemd/*/automountd.service
 	for name in automountctl automountd automount.toml; do \
 		rm -f $(ROOT)/share/man/man?/$$name[.-]* $(ROOT)/share/bash-completion/completions/$$name \
 			$(ROOT)/share/zsh/site-functions/_$$name $(ROOT)/share/fish/vendor_completions.d/$$name.fish; \

@@ -36,14 +36,14 @@ const UDEV_PATIENCE: Duration = Duration::from_secs(3);
 #[derive(Debug, Clone)]
 pub struct SystemMounter {
     staging: PathBuf,
-    discs: PathBuf,
+    state_dir: PathBuf,
 }
 
 impl SystemMounter {
     /// `state_dir` is a directory that only root can write to, under which FUSE helpers may mount for a moment.
     pub fn new(state_dir: impl AsRef<Path>) -> Self {
         let state_dir = state_dir.as_ref();
-        Self { staging: state_dir.join("staging"), discs: state_dir.join("discs") }
+        Self { staging: state_dir.join("staging"), state_dir: state_dir.to_owned() }
     }
 
     /// Clears what a crash left there. Only the holder of the state directory's lock may call this.
@@ -68,11 +68,11 @@ impl Mounter for SystemMounter {
         crate::host::writeback::forget_failure(request.device().number());
         fstab::let_systemd_go_first(request.device(), cancel)?;
         mount::mount(request, &self.staging, cancel)
-            .inspect(|_| tray::guard(&self.discs, request.device()))
+            .inspect(|_| tray::guard(&self.state_dir, request.device()))
     }
 
     fn unmount(&self, request: &UnmountRequest) -> Result<()> {
-        unmount::unmount(request).inspect(|()| tray::release(&self.discs, request.device()))
+        unmount::unmount(request).inspect(|()| tray::release(&self.state_dir, request.device()))
     }
 
     fn check_unused(&self, request: &UnmountRequest) -> Result<()> {

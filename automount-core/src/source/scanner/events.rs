@@ -1,7 +1,10 @@
 //! What the kernel's and udev's events mean for the picture of the devices.
 
+use std::path::Path;
+
 use super::{Known, Reader, Scanner};
 use crate::device::Facts;
+use crate::host::disk_lock::open_device;
 use crate::source::uevent::Uevent;
 use crate::source::{News, probe};
 use crate::text::TextMap;
@@ -11,6 +14,9 @@ impl Scanner {
     pub(in crate::source) fn on_kernel_event(&mut self, event: &Uevent) {
         if event.is_eject_request() {
             self.feed.deliver(News::Button(event.kernel_name().to_owned()));
+            // The kernel reports no further press until the drive has been opened, which can hang.
+            let node = Path::new("/dev").join(event.kernel_name());
+            let _ = std::thread::Builder::new().spawn(move || open_device(&node, 0).map(drop));
         } else if self.reader == Reader::Ourselves {
             // A partition that is announced again may hold something else; a mere change of a known medium does not.
             let lacks_content =
