@@ -113,3 +113,22 @@ fn a_source_learns_what_the_rules_need_and_can_supply_it() -> Result<()> {
     assert_eq!(asked.recv().unwrap(), (vec!["speed".to_owned()], true, true));
     running.finish()
 }
+
+#[test]
+fn a_member_with_the_uuid_of_an_encrypted_set_gets_no_steps_without_the_encryption() -> Result<()> {
+    for (matching, steps) in [(format!("uuid = '{UUID}'"), 0), ("bus = 'usb'".into(), 1)] {
+        let config = Config::parse(&format!(
+            "[[rule]]\nmatch.{matching}\nassemble = true\nunlock.key_file = '/key'\non_mount = 'backup'"
+        ))?;
+        let (source, mounter, runner) = (MockSource::new(), MockMounter::new(), MockRunner::new());
+        source.plug(Device::builder("/dev/sdb").bus("usb").raid_member(UUID).build());
+        let array = Device::builder("/dev/md0").built_on(["/dev/sdb"]).filesystem("ext4");
+        mounter.add_layer(&source, array.build());
+        let builder = Automounter::builder(config).source(source).mounter(mounter);
+        let session = builder.runner(runner.clone()).session()?;
+        session.apply(&[], false, |_| {})?;
+        assert_eq!(runner.jobs().len(), steps, "{matching}");
+        session.finish()?;
+    }
+    Ok(())
+}

@@ -149,7 +149,9 @@ impl EventLoop {
         let messages = self.inbox.take();
         // The kernel does not signal a renamed parent, or a filesystem that goes read-only at an error.
         let is_asked = incoming.iter().any(|incoming| matches!(incoming, Incoming::Request(..)))
-            || messages.iter().any(|message| matches!(message, Message::Client(_)));
+            || messages.iter().any(|message| {
+                matches!(message, Message::Client(_) | Message::News(News::Halted(_)))
+            });
         let was_signalled = is_asked || ready.get(1).is_some_and(|flags| !flags.is_empty());
         let has_snapshot =
             messages.iter().any(|message| matches!(message, Message::News(News::Snapshot(..))));

@@ -15,7 +15,7 @@ use crate::host::writeback;
 use crate::import::HelperLine;
 use crate::layer;
 use crate::lifecycle::{Done, KeyFrom, Outcome, Work};
-use crate::mounter::{DryRun, Mounter, require_no_swap};
+use crate::mounter::{DryRun, Mounter, require_idle};
 use crate::plan::{Errand, PlannedStep, StartSignal};
 use crate::runner::Runner;
 use crate::text::shown;
@@ -127,9 +127,9 @@ impl Executor {
                     log::error!("a run of `{}` is missing from the history: {error}", record.rule)
                 })
             }
-            Work::CheckSwap(disk) if self.is_live => require_no_swap(&disk),
+            Work::CheckIdle(device) if self.is_live => require_idle(&device),
             Work::Eject(disk) => mounter.eject(&disk),
-            Work::Flush | Work::CheckSwap(_) | Work::Rescan(_) => Ok(()),
+            Work::Flush | Work::CheckIdle(_) | Work::Rescan(_) => Ok(()),
         };
         result.map(|()| Done::Plainly).into()
     }

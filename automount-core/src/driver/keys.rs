@@ -3,9 +3,9 @@
 use std::process::Command;
 use std::time::Duration;
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::host::child::{Cancel, describe_exit};
-use crate::host::keys::Key;
+use crate::host::keys::{Key, is_wrong_key};
 use crate::host::tools::{self, Tool};
 use crate::host::{ask, keyring};
 use crate::lifecycle::{KeyFrom, Question};
@@ -39,7 +39,7 @@ pub(super) fn with_key(
                 Ok(()) if !was_remembered => keyring::remember(&memory.name, &key, memory.time).unwrap_or_else(|error| {
                     log::warn!("the kernel's keyring does not take the passphrase, so it will be asked for again: {error}");
                 }),
-                Err(error) if error.kind() == ErrorKind::Failed => keyring::forget(&memory.name),
+                Err(error) if is_wrong_key(error) => keyring::forget(&memory.name),
                 _ => {}
             }
             result

@@ -65,6 +65,17 @@ impl Drop for Key {
     }
 }
 
+/// Programs know this failure by its kind, so only its first words can set it apart.
+const WRONG_KEY: &str = "wrong key";
+
+pub(crate) fn wrong_key(cause: impl fmt::Display) -> Error {
+    Error::failed(format!("{WRONG_KEY}: {cause}"))
+}
+
+pub(crate) fn is_wrong_key(error: &Error) -> bool {
+    error.cause().starts_with(WRONG_KEY)
+}
+
 pub(crate) fn open_key_file(path: &Path) -> Result<File> {
     let file = files::open(path)
         .map_err(|error| error.during("the key file").with_cure("check its path"))?;

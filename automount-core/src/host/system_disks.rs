@@ -40,8 +40,11 @@ pub(crate) fn find(table: &[MountEntry]) -> BTreeSet<String> {
     for entry in system_mounts(table) {
         walk.mount(entry, DEEPEST_STACK);
     }
-    let under_swap = swaps().into_iter().flat_map(|swap| disks_under(table, &swap));
-    walk.found.extend(under_swap.filter(|disk| !is_plugged_in(disk)));
+    let is_internal = |disk: &String| {
+        names_in(&block_directory(disk).join("slaves")).is_empty() && !is_plugged_in(disk)
+    };
+    let stacks = swaps().into_iter().map(|swap| disks_under(table, &swap));
+    walk.found.extend(stacks.filter(|stack| stack.iter().any(is_internal)).flatten());
     walk.found
 }
 

@@ -7,6 +7,7 @@ pub(super) struct BitLocker;
 
 impl Format for BitLocker {
     const TYPE: &'static str = "bitlk";
+    const NEEDS_NO_KEY: Option<(&'static str, &'static str)> = Some(("bitlkDump", "clear key"));
     const IF_KEY_IS_WRONG: &'static str =
         "give its passphrase, its recovery key with the dashes, or its .BEK file";
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{LayerKind, OpenRequest, Opening, mapper};
 use crate::device::{Device, Facts};
 use crate::error::{Error, ErrorKind, Result};
-use crate::host::keys::Key;
+use crate::host::keys::{Key, wrong_key};
 use crate::host::tools::{Output, Tool};
 use crate::text::shown;
 
@@ -18,6 +18,9 @@ pub(super) trait Format: Sync {
     const TYPE: &'static str;
     const TYPE_NAME: Option<&'static str> = None;
     const IF_KEY_IS_WRONG: &'static str = "check the passphrase";
+
+    /// The command that shows the header, and the words in that of a volume which some versions open with any key.
+    const NEEDS_NO_KEY: Option<(&'static str, &'static str)> = None;
 
     fn is_on(facts: &Facts) -> bool;
 
@@ -32,6 +35,16 @@ pub(super) trait Format: Sync {
 }
 
 fn open_command<F: Format>(device: &Device) -> Result<Tool> {
+    if let Some((dump, words)) = F::NEEDS_NO_KEY
+        && Tool::new("cryptsetup")?.arg(dump).arg(device.node()).run()?.contains(words)
+    {
+        let cause = format!(
+            "{} is not protected by a key: its header says `{words}`",
+            shown(device.node())
+        );
+        return Err(Error::new(ErrorKind::Refused, cause)
+            .with_cure("if you trust it, open it with `cryptsetup`"));
+    }
     let tool = Tool::new("cryptsetup")?.timeout(Some(TIMEOUT));
     Ok(tool.args(["open", "--type", F::TYPE, "--batch-mode"]).arg(device.node()))
 }
@@ -41,8 +54,8 @@ fn was_opened<F: Format>(device: &Device, output: &Output) -> Result<()> {
     match output.status.code() {
         Some(0) => Ok(()),
         Some(WRONG_KEY) => {
-            let cause = format!("wrong key: it opens no key slot of {}", shown(device.node()));
-            Err(Error::failed(cause).with_cure(F::IF_KEY_IS_WRONG))
+            let cause = format!("it opens no key slot of {}", shown(device.node()));
+            Err(wrong_key(cause).with_cure(F::IF_KEY_IS_WRONG))
         }
         _ => Err(output.failure()),
     }

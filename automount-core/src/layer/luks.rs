@@ -11,6 +11,7 @@ pub(super) struct Luks;
 
 impl Format for Luks {
     const TYPE: &'static str = "luks";
+    const NEEDS_NO_KEY: Option<(&'static str, &'static str)> = Some(("luksDump", "cipher_null"));
     const IF_KEY_IS_WRONG: &'static str =
         "check the passphrase; in a key file, a final newline is part of the key";
 

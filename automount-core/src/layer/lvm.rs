@@ -20,9 +20,10 @@ static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 
 pub(super) struct Lvm;
 
-struct Group {
+struct Group<'a> {
     uuid: String,
     name: String,
+    members: Vec<&'a Device>,
 }
 
 impl LayerKind for Lvm {
@@ -57,11 +58,10 @@ impl LayerKind for Lvm {
 
     fn open(&self, request: &OpenRequest<'_>) -> Result<()> {
         let _turn = lock(&ONE_AT_A_TIME);
-        let members: Vec<&Device> = request.fellows.iter().chain([request.device]).collect();
-        let group = group_of(request.device, &members)?;
-        refuse_namesakes(&group, &members)?;
+        let group = group_of(request)?;
+        refuse_namesakes(&group)?;
         let selection = format!("vg_uuid={}", group.uuid);
-        lvm("vgchange", &members)?
+        lvm("vgchange", &group.members)?
             .args(["--activate", "y", "--activationmode", "complete", "--select", &selection])
             .args(["--monitor", "n", "--poll", "n"])
             .run()
@@ -71,7 +71,13 @@ impl LayerKind for Lvm {
     /// Not with `vgchange`, which has to read the disk.
     fn close(&self, member: &Device, _: &str, is_gone: bool) -> Result<()> {
         let _turn = lock(&ONE_AT_A_TIME);
-        mapper::remove_all(mapper::holders_of(member), is_gone)
+        let mappings = mapper::holders_of(member);
+        // All or none, so that a refusal leaves the group whole.
+        mappings
+            .iter()
+            .filter(|_| !is_gone)
+            .try_for_each(|mapping| mapper::require_unopened(mapping))?;
+        mapper::remove_all(mappings, is_gone)
     }
 }
 
@@ -84,21 +90,21 @@ fn lvm(command: &str, members: &[&Device]) -> Result<Tool> {
     Ok(tool.args(["--config", "backup { backup = 0 archive = 0 }"]))
 }
 
-/// Fails unless the whole of it is among `members`.
-fn group_of(device: &Device, members: &[&Device]) -> Result<Group> {
-    let report = lvm("pvs", members)?
-        .args([
-            "--noheadings",
-            "--options",
-            "vg_uuid,vg_name,pv_count,vg_missing_pv_count,lv_count",
-        ])
-        .arg(device.node())
-        .run()?;
+/// Fails unless the whole of it is there.
+fn group_of<'a>(request: &OpenRequest<'a>) -> Result<Group<'a>> {
+    const COLUMNS: &str = "pv_major,pv_minor,vg_uuid,vg_name,pv_count,vg_missing_pv_count,lv_count";
+    let mut members: Vec<&Device> = request.fellows.iter().chain([request.device]).collect();
+    let report = lvm("pvs", &members)?.args(["--noheadings", "--options", COLUMNS]).run()?;
+    let row_of = |device: &Device| {
+        let number = [device.number().0, device.number().1].map(|part| part.to_string());
+        let mut rows = report.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+        rows.find(|row| row.starts_with(&[&number[0], &number[1]])).unwrap_or_default()
+    };
     let incomplete = |cause: String| Error::new(ErrorKind::Incomplete, cause);
-    let [uuid, name, all, missing, volumes] = report.split_whitespace().collect::<Vec<_>>()[..]
-    else {
+    let [_, _, uuid, name, all, missing, volumes] = row_of(request.device)[..] else {
         return Err(incomplete("it is in no volume group whose disks are plugged in".into()));
     };
+    members.retain(|member| row_of(member).get(2) == Some(&uuid));
     let name = printable(name);
     if !uuid.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-!#".contains(&byte)) {
         Err(Error::failed(format!("its volume group {name} has a UUID that LVM would not make")))
@@ -108,15 +114,16 @@ fn group_of(device: &Device, members: &[&Device]) -> Result<Group> {
         Err(Error::failed(format!("its volume group {name} has no volumes"))
             .with_cure("make one with `lvcreate`"))
     } else {
-        Ok(Group { uuid: uuid.into(), name })
+        Ok(Group { uuid: uuid.into(), name, members })
     }
 }
 
 /// LVM would take another disk's mapping with the group's UUID for the group's own, and report success.
-fn refuse_namesakes(group: &Group, members: &[&Device]) -> Result<()> {
+fn refuse_namesakes(group: &Group<'_>) -> Result<()> {
     let uuid_prefix = format!("LVM-{}", group.uuid.replace('-', ""));
     let name_prefix = format!("{}-", group.name.replace('-', "--"));
-    let ours: Vec<String> = members.iter().flat_map(|member| mapper::holders_of(member)).collect();
+    let ours: Vec<String> =
+        group.members.iter().flat_map(|member| mapper::holders_of(member)).collect();
     for mapping in mapper::blocks_named("dm-").filter(|mapping| !is_within(mapping, &ours)) {
         let uuid = mapper::uuid_of(&mapping);
         let name = mapper::name_of(&mapping).unwrap_or_default();
@@ -135,7 +142,7 @@ fn refuse_namesakes(group: &Group, members: &[&Device]) -> Result<()> {
         } else {
             (
                 "is active on another disk",
-                "take that one down, or use `vgrename` or `vgimportclone`",
+                "eject that one; or use `vgrename` or `vgimportclone` on this one, and plug it in again",
             )
         };
         let (name, node) = (printable(name), shown(format!("/dev/{mapping}")));

@@ -34,14 +34,42 @@ pub(super) fn holders(lower: &str) -> Vec<String> {
     blocks_named("dm-").filter(is_on_it).collect()
 }
 
-/// The same for one medium. If its name has gone to another since, only the mappings that are older than that one.
+/// The same for one medium. A card reader's name goes to the next card while the last one's mappings are still there.
 pub(super) fn holders_of(device: &Device) -> Vec<String> {
-    let diskseq = |name: &str| attribute::<u64>(&block_directory(name), "diskseq");
-    let successor =
-        diskseq(device.facts().disk_name()).filter(|now| Some(*now) != device.diskseq());
-    let mut found = holders(device.kernel_name());
-    found.retain(|mapping| successor.is_none() || diskseq(mapping) < successor);
+    let name = device.kernel_name();
+    let is_replaced = diskseq(name).is_some() && !super::is_same_medium(device);
+    let mut found = holders(name);
+    found.retain(|mapping| is_from_earlier_medium(mapping, name) == is_replaced);
     found
+}
+
+fn disk_attribute(device: &str, name: &str) -> Option<u64> {
+    let directory = block_directory(device);
+    attribute(&directory, name).or_else(|| attribute(&directory.join(".."), name))
+}
+
+fn diskseq(device: &str) -> Option<u64> {
+    disk_attribute(device, "diskseq")
+}
+
+fn is_from_earlier_medium(mapping: &str, lower: &str) -> bool {
+    disk_attribute(lower, "removable") == Some(1) && diskseq(mapping) < diskseq(lower)
+}
+
+/// Fails if a program has the mapping open, or one that is built on it.
+pub(super) fn require_unopened(mapping: &str) -> Result<()> {
+    let (Some(name), holders) = (name_of(mapping), holders(mapping)) else { return Ok(()) };
+    holders.iter().try_for_each(|holder| require_unopened(holder))?;
+    let report = Tool::new("dmsetup")?
+        .args(["info", "-c", "--noheadings", "-o", "open", "--", &name])
+        .output()?;
+    let opened: usize = String::from_utf8_lossy(&report.stdout).trim().parse().unwrap_or(0);
+    if opened > holders.len() { Err(in_use(&name, mapping)) } else { Ok(()) }
+}
+
+fn in_use(name: &str, mapping: &str) -> Error {
+    Error::new(ErrorKind::Busy, format!("the mapping {} is still in use", printable(name)))
+        .with_cure(format!("close what has it open, which `fuser -v /dev/{mapping}` shows"))
 }
 
 /// Each after the mappings that are built on it. One whose disk `is_gone` goes as soon as nothing has it open.
@@ -58,9 +86,7 @@ pub(super) fn remove_all(mappings: Vec<String>, is_gone: bool) -> Result<()> {
         let tool = Tool::new("dmsetup")?.arg("remove").args(is_gone.then_some("--deferred"));
         let output = tool.args(["--", &name]).output()?;
         if !output.status.success() && is_there() {
-            let cause = format!("the mapping {} is still in use", printable(&name));
-            return Err(Error::new(ErrorKind::Busy, output.failure().during(cause))
-                .with_cure("close what has it open, and try again"));
+            return Err(in_use(&name, &mapping));
         }
     }
     Ok(())
@@ -68,5 +94,7 @@ pub(super) fn remove_all(mappings: Vec<String>, is_gone: bool) -> Result<()> {
 
 pub(super) fn has_lost_its_disk(device: &str) -> bool {
     !block_directory(device).exists()
-        || lower_devices(device).iter().any(|lower| has_lost_its_disk(lower))
+        || lower_devices(device)
+            .iter()
+            .any(|lower| has_lost_its_disk(lower) || is_from_earlier_medium(device, lower))
 }

@@ -132,6 +132,11 @@ pub(crate) fn is_gone(device: &Device) -> bool {
     !is_same_medium(device) || mapper::has_lost_its_disk(device.kernel_name())
 }
 
+/// Fails with [`ErrorKind::Busy`] if the device is a mapping that a program has open.
+pub(crate) fn require_unopened(device: &Device) -> Result<()> {
+    mapper::require_unopened(device.kernel_name())
+}
+
 /// Whether a layer that has been closed is still there, because a program has it open. `name` is as for closing.
 pub(crate) fn lingers(device: &Device, name: Option<&str>) -> bool {
     name.map_or_else(

@@ -54,16 +54,19 @@ impl LayerKind for Raid {
         Ok(())
     }
 
-    fn close(&self, member: &Device, _: &str, is_gone: bool) -> Result<()> {
+    fn close(&self, member: &Device, _: &str, _: bool) -> Result<()> {
         let _turn = lock(&ONE_AT_A_TIME);
         let Some(array) = array_of(member) else { return Ok(()) };
+        // A clone, or a former member, has the UUID of an array that runs on other disks.
+        let members = mapper::lower_devices(&array);
+        let has_joined = members.iter().any(|name| name == member.kernel_name());
+        if !has_joined && members.iter().any(|name| !mapper::has_lost_its_disk(name)) {
+            return Ok(());
+        }
         let output = Tool::new("mdadm")?.args(["--stop", &format!("/dev/{array}")]).output()?;
         if output.status.success() || array_of(member).is_none() {
             return Ok(());
         }
-        // udev activates LVM by itself in whatever we have assembled. The next try finds the array free.
-        let is_lvm = |mapping: &String| mapper::uuid_of(mapping).starts_with("LVM-");
-        mapper::remove_all(mapper::holders(&array).into_iter().filter(is_lvm).collect(), is_gone)?;
         Err(Error::new(ErrorKind::Busy, output.failure()).with_cure("close what uses the array"))
     }
 }

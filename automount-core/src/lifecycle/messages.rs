@@ -84,8 +84,8 @@ pub(crate) enum Work {
     Mount(MountRequest),
     /// Fails if one of these unmounts would, and changes nothing.
     CheckUnused(Vec<UnmountRequest>),
-    /// Fails if the disk holds swap that is in use.
-    CheckSwap(Device),
+    /// Fails if the device holds swap that is in use, or is a mapping that a program has open.
+    CheckIdle(Device),
     Unmount(UnmountRequest),
     Unlock {
         device: Device,

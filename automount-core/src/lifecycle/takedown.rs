@@ -33,8 +33,8 @@ pub(super) enum By {
 
 #[derive(Debug, Clone)]
 pub(super) enum Task {
-    /// Finds swap on a disk that is to be ejected, while a refusal still changes nothing.
-    CheckSwap(Arc<Facts>),
+    /// Finds uses that are no mounts, while a refusal still changes nothing.
+    CheckIdle(Arc<Facts>),
     /// `before_unmount`, wait for its scopes to empty, and see that nothing holds its mounts.
     Prepare(VolumeId),
     /// Unmount, `on_unmount`, and close what is built on it.
@@ -165,8 +165,8 @@ impl Takedown {
             (Some(error), _) => Progress::End(Err(error)),
             (_, Some(Task::Prepare(id))) => once(id, Leaving::Ready),
             (_, Some(Task::Lower(id))) => once(id, Leaving::Lowered),
-            (_, Some(Task::CheckSwap(disk))) => {
-                start(Work::CheckSwap(Device::new(Arc::clone(disk))))
+            (_, Some(Task::CheckIdle(disk))) => {
+                start(Work::CheckIdle(Device::new(Arc::clone(disk))))
             }
             (_, Some(Task::Flush)) => start(Work::Flush),
             (_, Some(Task::Eject(disk))) => start(Work::Eject(Device::new(Arc::clone(disk)))),
@@ -233,7 +233,7 @@ impl Takedowns {
         let task = |task: &Task| {
             Some(match task {
                 // The eject itself looks again.
-                Task::CheckSwap(_) => return None,
+                Task::CheckIdle(_) => return None,
                 Task::Prepare(id) => v2::Task::Prepare(*id),
                 Task::Lower(id) => v2::Task::Lower(*id),
                 Task::Flush => v2::Task::Flush,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::takedown::{By, Depth, Takedown, Task};
 use super::volume::{Layer, Reason, View, Volume, mounted_by_another};
 use super::{TakedownId, permissions};
-use crate::device::Facts;
+use crate::device::{Facts, Kind};
 use crate::error::{Error, ErrorKind, Result};
 
 #[derive(Debug)]
@@ -137,8 +137,15 @@ impl Plan {
         let members: Vec<&Volume> = self.volumes(view).collect();
         let flush = members.iter().any(|volume| volume.may_have_written()).then_some(Task::Flush);
         let has_swap = self.stack.iter().any(|facts| facts.property("ID_FS_TYPE") == Some("swap"));
-        let mut tasks: VecDeque<Task> =
-            self.disks.iter().filter(|_| has_swap).cloned().map(Task::CheckSwap).collect();
+        // A logical volume may be the disk of a virtual machine.
+        let is_bare_mapping = |facts: &&Arc<Facts>| {
+            facts.kind() == Kind::OtherVirtual
+                && view.media.directly_above(facts).is_empty()
+                && view.inventory().mount_points(facts).next().is_none()
+        };
+        let doubtful =
+            self.disks.iter().filter(|_| has_swap).chain(self.stack.iter().filter(is_bare_mapping));
+        let mut tasks: VecDeque<Task> = doubtful.cloned().map(Task::CheckIdle).collect();
         tasks.extend(members.iter().map(|volume| Task::Prepare(volume.id())));
         let dormant =
             members.iter().filter(|volume| view.inventory().facts(volume.name()).is_none());

@@ -17,10 +17,9 @@ use rustix::io::Errno;
 pub use dry_run::DryRun;
 pub use mock::MockMounter;
 pub use system::SystemMounter;
-pub(crate) use system::missing_driver;
+pub(crate) use system::{missing_driver, require_idle};
 #[cfg(feature = "dbus")]
 pub use udisks::UdisksMounter;
-pub(crate) use usage::require_no_swap;
 
 use crate::device::Device;
 use crate::error::{Context, Error, ErrorKind, Result};

@@ -14,7 +14,7 @@ use crate::bus::{Bus, describe};
 use crate::device::{Device, Kind};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::child::Cancel;
-use crate::host::keys::Key;
+use crate::host::keys::{Key, wrong_key};
 use crate::host::polkit;
 use crate::host::writeback::{self, Turn};
 use crate::plan::{MountRequest, filesystems};
@@ -240,9 +240,16 @@ impl Mounter for UdisksMounter {
             .call_new(device, "Encrypted", "Unlock", &("", options), &Cancel::new())
             .map(drop)
             .map_err(|error| match error.kind() {
-                ErrorKind::Failed => error.with_cure(
-                    "check the passphrase; in a key file, a final newline is part of the key",
-                ),
+                // Which words libblockdev has for it depends on its version.
+                ErrorKind::Failed
+                    if ["Incorrect passphrase", "Operation not permitted"]
+                        .iter()
+                        .any(|words| error.cause().contains(words)) =>
+                {
+                    wrong_key(error).with_cure(
+                        "check the passphrase; in a key file, a final newline is part of the key",
+                    )
+                }
                 _ => error,
             })
     }

@@ -31,6 +31,8 @@ impl TabEntry {
     pub(super) fn mount_options(&self) -> Result<Vec<String>> {
         let for_kernel = |option: String| match option.as_str() {
             "user" | "users" => Some("noexec".to_owned()),
+            // Any stick can have the label that the line names.
+            "suid" | "dev" => None,
             _ => Some(option).filter(|option| !options::is_for_fstab(option)),
         };
         let all =
@@ -46,7 +48,7 @@ mod tests {
     #[test]
     fn a_line_gives_its_type_and_the_options_that_are_for_the_kernel() {
         let lines = parse(
-            b"a /a ntfs-3g defaults,nofail,users,exec,x-systemd.device-timeout=1,uid=7 0 2\n\
+            b"a /a ntfs-3g defaults,nofail,users,exec,suid,x-systemd.device-timeout=1,uid=7 0 2\n\
               b /b auto noauto\nc /c udf,iso9660 noauto,auto\nd /d ext4 x-systemd.automount\n",
         );
         assert_eq!(lines[0].mount_options().unwrap(), ["noexec", "exec", "uid=7"]);

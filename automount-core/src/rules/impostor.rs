@@ -14,11 +14,21 @@ pub(crate) fn decide(rules: &dyn RuleSet, device: &Device) -> Decision {
         let rule = rule.name();
         return Decision::leave(format!("rule `{rule}` unlocks {name}, and it is not encrypted"));
     }
-    let Some((rule, uuid)) =
-        decision.rule().zip(device.uuid()).filter(|(rule, _)| is_at_risk(rule, device))
-    else {
-        return decision;
-    };
+    match decision.rule() {
+        Some(rule) if is_at_risk(rule, device) && goes_by_uuid(rules, device) => refusal(rule),
+        _ => decision,
+    }
+}
+
+/// Whether what is assembled from this member has to be encrypted, for its rule to go on with it.
+pub(crate) fn needs_encryption(rules: &dyn RuleSet, rule: &Rule, member: &Device) -> bool {
+    rule.unlock_type.is_some() || (rule.unlock.is_some() && goes_by_uuid(rules, member))
+}
+
+/// Whether the device would not get its rule, which unlocks, if it had another UUID.
+fn goes_by_uuid(rules: &dyn RuleSet, device: &Device) -> bool {
+    let decision = rules.decide(device);
+    let Some((rule, uuid)) = decision.rule().zip(device.uuid()) else { return false };
     let other_uuid = another(uuid);
     let other = rules.decide(&with_uuid(device, uuid, &other_uuid));
     // A rule may be named after its volume.
@@ -26,11 +36,7 @@ pub(crate) fn decide(rules: &dyn RuleSet, device: &Device) -> Decision {
         other.unlock.is_some()
             && [rule.name(), &rule.name().replace(uuid, &other_uuid)].contains(&other.name())
     };
-    if other.rule().is_some_and(is_same) && other.is_pinned() >= decision.is_pinned() {
-        decision
-    } else {
-        refusal(rule)
-    }
+    !(other.rule().is_some_and(is_same) && other.is_pinned() >= decision.is_pinned())
 }
 
 pub(super) fn is_at_risk(rule: &Rule, device: &Device) -> bool {

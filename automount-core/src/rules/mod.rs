@@ -15,7 +15,7 @@ mod step;
 use std::sync::Arc;
 
 pub(crate) use import::ImportStep;
-pub(crate) use impostor::decide;
+pub(crate) use impostor::{decide, needs_encryption};
 pub(crate) use list::{Entry, RuleList};
 pub(crate) use matcher::{Condition, Matcher, Parent};
 pub use mount::Mount;

@@ -188,8 +188,8 @@ impl Volume {
                 (MountState::Reserved, _) | (_, None) => Some(Move::Lose(index)),
                 (_, Some(entry)) if mount.id == Some(entry.id) && mount.path == entry.path => {
                     let writes = if entry.is_read_only { Writes::Refused } else { Writes::Taken };
-                    (![writes, Writes::Halted].contains(&mount.writes))
-                        .then_some(Move::Writes(index, writes))
+                    let is_unmarked = mount.writes == Writes::Halted && writes == Writes::Taken;
+                    (mount.writes != writes && !is_unmarked).then_some(Move::Writes(index, writes))
                 }
                 (_, Some(entry)) => Some(Move::Locate(index, entry.path.clone(), entry.id)),
             }

@@ -151,12 +151,13 @@ impl Volume {
         if self.browsing.is_some() && !is_lowered && self.facts.lower.is_empty() {
             fx.media.keep_browsing(&self.facts);
         }
-        if (was_mounted || self.has_layer()) && self.was_never_writable() {
+        let was_open = was_mounted || (self.has_layer() && self.admission == Admission::Opened);
+        if was_open && self.was_never_writable() {
             fx.out.emit(
                 self.event(EventKind::Yanked)
                     .saying("it was still in use, but it is read-only, so nothing on it is lost"),
             );
-        } else if was_mounted || self.has_layer() {
+        } else if was_open {
             self.note = Some("it was pulled out while in use; check it before you trust it".into());
             fx.out.emit(
                 self.event(EventKind::Yanked).saying("it was still in use, so data may be lost"),

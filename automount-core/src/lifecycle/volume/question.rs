@@ -4,7 +4,8 @@ use super::next::{Move, Next};
 use super::run::{Asking, Run};
 use super::view::View;
 use super::{Effects, Reason, Volume};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
+use crate::host::keys::is_wrong_key;
 use crate::lifecycle::outbox::Purpose;
 use crate::lifecycle::{Done, KeyFrom, Memory, Question, Work, WorkId};
 use crate::report::EventKind;
@@ -73,7 +74,7 @@ impl Volume {
 
     /// Says whether the failure to unlock is one after which the person is asked again.
     pub(super) fn asks_again(&mut self, error: &Error) -> bool {
-        let Some(run) = self.run.as_mut().filter(|_| error.kind() == ErrorKind::Failed) else {
+        let Some(run) = self.run.as_mut().filter(|_| is_wrong_key(error)) else {
             return false;
         };
         let Some(KeyFrom::Answer { was_remembered, .. }) = run.key() else { return false };

@@ -86,7 +86,9 @@ impl Volume {
 
     /// The member that completes an array or a btrfs starts or mounts it for all.
     fn has_its_members(&self, view: &View<'_>) -> bool {
-        view.inventory().above(self.name()).any(|array| array.has_medium())
+        view.inventory()
+            .above(self.name())
+            .any(|array| array.has_medium() && !view.media.is_abandoned(&array.medium()))
             || view.fellows(&self.facts).any(Volume::is_announced)
     }
 

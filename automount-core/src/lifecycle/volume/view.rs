@@ -7,6 +7,7 @@ use super::table::Volumes;
 use super::{Assignment, Volume};
 use crate::device::{Class, Device, Facts, Inventory, Selector};
 use crate::host::mountinfo::MountEntry;
+use crate::layer::Opening;
 use crate::lifecycle::holds::{Holds, Wanted};
 use crate::lifecycle::media::Media;
 use crate::lifecycle::paths::Paths;
@@ -114,12 +115,26 @@ impl<'a> View<'a> {
         self.media.is_rereading(disk) || self.volumes.gone().any(|old| old.blocks_reader(disk))
     }
 
+    /// Whether one of these is a member that a rule has taken for its encrypted disk, with no encryption in between.
+    /// Anyone can make such a member.
+    fn is_exposed(&self, beneath: &[VolumeId]) -> bool {
+        let members = beneath.iter().filter_map(|id| self.volumes.get(*id));
+        members.filter(|lower| lower.opening() == Some(Opening::Assemble)).any(|member| {
+            if member.assignment.inherits {
+                self.is_exposed(&member.beneath)
+            } else {
+                rules::needs_encryption(self.rules, member.rule(), &member.placed(self))
+            }
+        })
+    }
+
     /// The decision for a device, and whether it came from the volume beneath.
     pub(in crate::lifecycle) fn decide(
         &self,
         device: &Device,
         beneath: &[VolumeId],
     ) -> (Decision, bool) {
+        let is_exposed = self.is_exposed(beneath);
         let beneath = beneath.iter().find_map(|id| self.volumes.get(*id));
         let inherit = |lower: &Volume| {
             let reason = format!("it is opened from {}", lower.facts().node);
@@ -127,6 +142,15 @@ impl<'a> View<'a> {
         };
         let is_opened = |lower: &&Volume| lower.is_opened_by_rule();
         if let Some(lower) = beneath.filter(is_opened).filter(|_| !device.holds_running_system()) {
+            if is_exposed && !lower.rule().opens(device) {
+                let rule = &lower.rule().name;
+                return (
+                    Decision::leave(format!(
+                        "rule `{rule}` is for an encrypted volume, and no layer of it is"
+                    )),
+                    false,
+                );
+            }
             return inherit(lower);
         }
         let mut decision = rules::decide(self.rules, device);

@@ -87,9 +87,9 @@ fn try_drivers(attempt: &Attempt<'_>, staging: &Path, cancel: &Cancel) -> Result
         if !fs_type.starts_with("ntfs") || cancel.is_cancelled() {
             return Err(failure);
         }
-        let note = ntfs::mount_read_only(attempt).map_err(|_| failure)?;
-        let why = "read-only, because it was not unmounted cleanly; run chkdsk on Windows, or have ntfs-3g installed and set `check = true`";
-        Ok(both(Some(why.into()), note))
+        let note = ntfs::mount_read_only(attempt).map_err(|_| failure.clone())?;
+        let why = format!("read-only, because it cannot be mounted writable ({}). If it was not unmounted cleanly, run chkdsk on Windows, or have ntfs-3g installed and set `check = true`", failure.cause());
+        Ok(both(Some(why), note))
     })
 }
 
