@@ -108,6 +108,11 @@ impl Drive<'_> {
         self.command("blockdev-remove-medium", json!({}));
     }
 
+    /// Presses the eject button. A drive whose door is locked only tells the kernel of that.
+    pub fn press_button(&self) {
+        self.command("blockdev-open-tray", json!({}));
+    }
+
     /// Puts a card or disc into the empty drive.
     pub fn insert_medium(&self, image: &Image) {
         let medium = self.guest.add_medium(image, self.read_only);

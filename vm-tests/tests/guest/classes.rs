@@ -37,6 +37,8 @@ fn flags_swap_and_udisks_rules_class_a_partition_rightly() {
     guest
         .exits(1, &format!("automountctl eject {}", disk.node))
         .says(&[&format!("swapoff {swap}")]);
+    assert_eq!(guest.times_mounted("/media/DATA"), 1, "the refusal has changed nothing");
+    guest.assert_media(&["ARRAY", "DATA"]);
     guest.sh(&format!("swapoff {swap}"));
     eject(&guest, &disk.node);
     disk.wait_until_gone();

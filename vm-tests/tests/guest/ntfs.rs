@@ -52,7 +52,7 @@ fn ntfs_is_the_owners_and_survives_a_yank_under_either_driver() {
     let image = Image::yanked_ntfs("DATA");
     let drive = guest.plug(Usb::Stick, &image);
     guest.wait_mounted("/media/DATA").assert_options(&["ro"]);
-    guest.wait_logged("read-only, because it was not unmounted cleanly.*check = true");
+    guest.wait_logged("read-only, because .* not unmounted cleanly.*check = true");
     drive.yank();
     guest.wait_cleaned_up("/media/DATA");
     guest.start_daemon(&format!("{OWNED_BY_PI}[default]\nmount.check = true"));
