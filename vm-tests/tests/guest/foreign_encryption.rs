@@ -120,9 +120,11 @@ fn a_cascade_opens_with_a_keyfile_and_a_plain_stick_cannot_stand_in() {
     let _plain = guest.plug(Usb::Stick, &Fs::Ext4.image_with("PLAIN", &[("note", "forged")]));
     guest.wait_logged("left alone: .* unlocks veracrypt, and it is not encrypted");
 
-    let keyless = Image::blank(20);
-    keyless.edit(r#"echo | cryptsetup luksFormat -q --type luks1 --cipher cipher_null --pbkdf-force-iterations 1000 "$1""#, &[]);
-    let keyless = guest.plug(Usb::Stick, &keyless);
+    let blank = Image::blank(4);
+    let keyless = guest.plug(Usb::Stick, &blank);
+    let format =
+        "cryptsetup luksFormat -q --type luks1 --cipher cipher_null --pbkdf-force-iterations 1000";
+    guest.sh(&format!("echo | {format} {}", keyless.node));
     guest.settle();
     guest
         .exits(1, &format!("echo any | automountctl unlock {}", keyless.node))
