@@ -50,6 +50,7 @@ fn explain_has_the_promised_fields() {
             "fmask=0133",
             "shortname=mixed",
             "utf8=1",
+            "quiet",
             "flush",
             "ro"
         ])

@@ -38,15 +38,16 @@ pub(crate) const ALLOWED: [Filesystem; 13] = [
     Filesystem {
         names: &["vfat"],
         ownership: Ownership::Masks,
-        defaults: &["shortname=mixed", "utf8=1", "flush"],
-        options: "shortname utf8 flush noflush iocharset codepage showexec errors discard tz time_offset allow_utime quiet usefree sys_immutable rodir check",
+        // FAT stores no modes. Without `quiet` only the owner may pretend to set one, and `rsync -a` gives up.
+        defaults: &["shortname=mixed", "utf8=1", "quiet", "flush"],
+        options: "shortname utf8 flush noflush iocharset codepage showexec errors discard tz time_offset allow_utime quiet noquiet usefree sys_immutable rodir check",
         checker: &["fsck.vfat", "-a"],
     },
     Filesystem {
         names: &["msdos"],
         ownership: Ownership::Masks,
-        defaults: &["flush"],
-        options: "flush noflush codepage showexec errors discard tz time_offset allow_utime quiet usefree sys_immutable check",
+        defaults: &["quiet", "flush"],
+        options: "flush noflush codepage showexec errors discard tz time_offset allow_utime quiet noquiet usefree sys_immutable check",
         checker: &["fsck.vfat", "-a"],
     },
     Filesystem {

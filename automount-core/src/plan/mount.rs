@@ -278,7 +278,7 @@ mod tests {
     fn each_filesystem_gets_its_defaults() {
         assert_eq!(
             options("vfat", "", ""),
-            "nosuid,nodev,uid=0,gid=46,dmask=0002,fmask=0113,shortname=mixed,utf8=1,flush"
+            "nosuid,nodev,uid=0,gid=46,dmask=0002,fmask=0113,shortname=mixed,utf8=1,quiet,flush"
         );
         assert_eq!(options("ext3", "", ""), "nosuid,nodev,errors=remount-ro");
         assert_eq!(

@@ -24,7 +24,7 @@ const FOR_FSTAB: [&str; 12] = [
 ];
 
 /// They take one of our defaults away. No driver knows them, so they are not passed on.
-const CANCELLING: [&str; 3] = ["noflush", "nowindows_names", "nooverriderockperm"];
+const CANCELLING: [&str; 4] = ["noflush", "noquiet", "nowindows_names", "nooverriderockperm"];
 
 /// Taken by every filesystem.
 const SECURITY_LABELS: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
