@@ -257,6 +257,10 @@ impl RuleSet for Config {
         !searched.is_none_or(finds_the_same) || stamps.iter().any(Stamp::is_outdated)
     }
 
+    fn config_files(&self) -> Option<Vec<PathBuf>> {
+        self.about.files.iter().map(|file| std::path::absolute(file).ok()).collect()
+    }
+
     fn settings(&self) -> Settings {
         self.list.settings()
     }

@@ -57,6 +57,11 @@ pub trait RuleSet: Send + Sync {
         false
     }
 
+    /// The files that the rules were read from, if that is known. A command that has read others then says so.
+    fn config_files(&self) -> Option<Vec<std::path::PathBuf>> {
+        None
+    }
+
     /// What applies to every rule.
     fn settings(&self) -> Settings {
         Settings::default()
