@@ -118,8 +118,9 @@ impl Machine {
         let is_probed = |device: Device| {
             self.media.whole_stack(device.facts()).0.iter().all(|facts| !facts.is_unprobed)
         };
-        let is_known =
-            |name: &PathBuf| !Selector(name).is_tag() && self.find(name).is_ok_and(is_probed);
+        let is_known = |name: &PathBuf| {
+            !Selector(name).is_by_content() && self.find(name).is_ok_and(is_probed)
+        };
         if let Command::Browse { name, .. } = command {
             let view = self.view();
             let devices =

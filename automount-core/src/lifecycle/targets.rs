@@ -88,8 +88,11 @@ pub(super) fn of_rule(name: &str, view: &View<'_>) -> Vec<Arc<Facts>> {
 /// A rule's name wins over a device's. A device that is not there yet has to be named in a way that it could match.
 pub(super) fn wanted(name: &Path, view: &View<'_>) -> Result<Wanted> {
     let text = name.to_string_lossy();
-    let is_device =
-        Selector(name).is_tag() || name.is_absolute() || view.inventory().facts(&text).is_some();
+    let (selector, inventory) = (Selector(name), view.inventory());
+    let is_device = selector.is_tag()
+        || name.is_absolute()
+        || inventory.facts(&text).is_some()
+        || inventory.all().any(|facts| selector.is_label_of(&inventory.place(facts)));
     match check_rule(&text, view) {
         Ok(()) if !is_device || view.rules.rule_names().is_some() => {
             Ok(Wanted::Rule(text.into_owned()))
