@@ -7,6 +7,7 @@ use super::volume::View;
 use super::volume::Volume;
 use crate::device::{Class, Facts};
 use crate::error::{Error, ErrorKind, Result};
+use crate::rules::DEFAULT_RULE;
 
 fn is_in_group(caller: &Caller, view: &View<'_>) -> bool {
     view.policy.settings.group.as_ref().is_some_and(|(_, gid)| caller.groups.contains(gid))
@@ -17,15 +18,35 @@ pub(super) fn is_theirs(caller: &Caller, owner: Option<u32>, view: &View<'_>) ->
     caller.is_admin || owner == Some(caller.uid) || is_in_group(caller, view)
 }
 
-fn denial(facts: &Facts) -> Error {
-    Error::new(ErrorKind::Denied, format!("{} is not yours", facts.node)).with_cure(
-        "use sudo, or have root make you its `owner` or a member of the `group` in the config",
-    )
+/// The group that may write to what the default mounts may also let go of it, unless the config says who may.
+fn plugdev_of(volume: &Volume, view: &View<'_>) -> Option<u32> {
+    let is_unclaimed = volume.owner().is_none() && view.policy.settings.group.is_none();
+    let is_by_default = volume.rule().name == DEFAULT_RULE && volume.wants_mounts();
+    let is_external = volume.placed(view).class() == Class::External;
+    view.policy.plugdev.filter(|_| is_unclaimed && is_by_default && is_external)
+}
+
+fn may_handle(caller: &Caller, volume: &Volume, view: &View<'_>) -> bool {
+    is_theirs(caller, volume.owner(), view)
+        || plugdev_of(volume, view).is_some_and(|group| caller.groups.contains(&group))
+}
+
+/// `stack` is all that the request is about.
+fn denial(caller: &Caller, facts: &Facts, stack: &[Arc<Facts>], view: &View<'_>) -> Error {
+    let volumes = view.volumes_of(stack);
+    let lacks_plugdev =
+        |volume: &&Volume| plugdev_of(volume, view).is_some() && !may_handle(caller, volume, view);
+    let cure = if volumes.iter().any(lacks_plugdev) {
+        "use sudo, or join the group plugdev with `sudo usermod -aG plugdev $USER` and log in again"
+    } else {
+        "use sudo, or have root make you its `owner` or a member of the `group` in the config"
+    };
+    Error::new(ErrorKind::Denied, format!("{} is not yours", facts.node)).with_cure(cure)
 }
 
 pub(super) fn authorize_mount(caller: &Caller, facts: &Arc<Facts>, view: &View<'_>) -> Result<()> {
     let is_allowed = |volume: &&Volume| {
-        is_theirs(caller, volume.owner(), view) && volume.wants_mounts() && !view.is_held(facts)
+        may_handle(caller, volume, view) && volume.wants_mounts() && !view.is_held(facts)
     };
     match view.volume_of(facts).filter(is_allowed) {
         _ if caller.is_admin => Ok(()),
@@ -36,7 +57,7 @@ pub(super) fn authorize_mount(caller: &Caller, facts: &Arc<Facts>, view: &View<'
             Err(Error::new(ErrorKind::Denied, cause)
                 .with_cure("`automountctl status` shows what failed"))
         }
-        None => Err(denial(facts)),
+        None => Err(denial(caller, facts, std::slice::from_ref(facts), view)),
     }
 }
 
@@ -53,7 +74,7 @@ pub(super) fn authorize_takedown(
     let (inventory, mut has_claim) = (view.inventory(), false);
     for facts in stack {
         let volume = view.volume_of(facts).filter(|volume| volume.has_rule());
-        let is_theirs = volume.is_some_and(|volume| is_theirs(caller, volume.owner(), view));
+        let is_theirs = volume.is_some_and(|volume| may_handle(caller, volume, view));
         let has_foreign_mount =
             inventory.mount_points(facts).any(|path| view.paths.holder(path).is_none());
         let has_foreign_layer = inventory.above(facts.kernel_name()).next().is_some()
@@ -61,10 +82,10 @@ pub(super) fn authorize_takedown(
         let is_anothers = !is_theirs && view.volume_of(facts).is_some_and(Volume::has_own_mounts);
         let is_held = view.is_held(facts) && volume.is_none_or(|volume| volume.down().is_none());
         if has_foreign_mount || has_foreign_layer || is_anothers || is_held {
-            return Err(denial(facts));
+            return Err(denial(caller, facts, std::slice::from_ref(facts), view));
         }
         has_claim |= is_theirs
             || (is_in_group(caller, view) && inventory.place(facts).class() == Class::External);
     }
-    if has_claim { Ok(()) } else { Err(denial(named)) }
+    if has_claim { Ok(()) } else { Err(denial(caller, named, stack, view)) }
 }
