@@ -57,14 +57,17 @@ pub use host::login::LoginSession;
 pub use host::scope::Scope;
 pub use host::writeback::unflushed_bytes;
 pub use import::{Import, ImportEvent, ImportProgress, ImportSummary};
-pub use inspect::{Explanation, Finding, Inspector, PlannedMount, PlannedRun, Severity, diagnose};
+pub use inspect::{
+    Explanation, Finding, Inspector, PlannedMount, PlannedRun, Severity, diagnose, other_config,
+};
 pub use lifecycle::Awaited;
 #[cfg(feature = "dbus")]
 pub use mounter::UdisksMounter;
 pub use mounter::{DryRun, MockMounter, Mounted, Mounter, SystemMounter, UnmountRequest};
 pub use plan::{Job, MountRequest, Notification};
 pub use report::{
-    Drive, Event, EventKind, Status, StepResult, StepStatus, VolumeState, VolumeStatus,
+    Drive, Event, EventKind, Release, ReleaseResult, Status, StepResult, StepStatus, VolumeState,
+    VolumeStatus,
 };
 pub use rules::{Decision, Hook, Mount, Rule, RuleSet, Settings, SourceKind, Step, Urgency, When};
 pub use runner::{MockRunner, ProcessRunner, Runner};

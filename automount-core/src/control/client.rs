@@ -9,12 +9,16 @@ use std::process::{Command, ExitStatus};
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::sys::socket::{UnixCredentials, getsockopt, sockopt};
+
 use super::protocol::{Reply, Request, Response};
 use super::{server, socket_path, with_short_path};
 use crate::device::Selector;
 use crate::error::{Context, Error, ErrorKind, Result};
+use crate::host::callers::advise_if_inside;
 use crate::host::disk_lock::DiskLock;
 use crate::host::keys::Key;
+use crate::host::mountinfo;
 use crate::journal::{InhibitLock, default_state_dir};
 use crate::lifecycle::Awaited;
 use crate::report::{Event, Status, VolumeStatus};
@@ -37,7 +41,8 @@ enum Peer {
 /// Controls an automounter: one of your own from [`Automounter::handle`](crate::Automounter::handle), or a daemon from
 /// [`Handle::connect`]. Each call blocks until it is done. Clone it freely, and use it from any thread.
 ///
-/// A `device` is a node, a link to one, a mount point, `LABEL=…`, `UUID=…`, `PARTLABEL=…` or `PARTUUID=…`.
+/// A `device` is a node, a link to one, a mount point, `LABEL=…`, `UUID=…`, `PARTLABEL=…` or `PARTUUID=…`. A bare
+/// label, or the last part of a mount point, will do if only one device has it.
 #[derive(Clone)]
 pub struct Handle(Peer);
 
@@ -74,7 +79,23 @@ pub enum UnlockWith {
 /// Follows links and relative paths here, where the caller's directory and rights apply.
 pub(crate) fn resolve_name(name: &Path) -> PathBuf {
     let is_path = !Selector(name).is_tag() && (name.components().count() > 1 || name.is_dir());
-    is_path.then(|| name.canonicalize().ok()).flatten().unwrap_or_else(|| name.to_owned())
+    // A folder here may happen to be named like a label, or like a drive.
+    let is_meant = |real: &PathBuf| {
+        name.components().count() > 1
+            || name.file_name().is_none()
+            || mountinfo::read().is_ok_and(|table| table.iter().any(|entry| entry.path == *real))
+    };
+    let real = is_path.then(|| name.canonicalize().ok()).flatten();
+    real.filter(is_meant).unwrap_or_else(|| name.to_owned())
+}
+
+/// What a daemon says of its config.
+pub(crate) struct DaemonConfig {
+    pub rules: Option<Vec<String>>,
+    pub config_files: Option<Vec<BytePath>>,
+    pub config_changed: bool,
+    /// It runs as the same user as we do.
+    pub is_ours: bool,
 }
 
 fn not_running(cause: impl fmt::Display) -> Error {
@@ -94,6 +115,10 @@ fn in_state_dir<T>(state_dir: Option<&Path>, ask: impl Fn(&Path) -> Result<T>) -
 pub(crate) struct Exchange(BufReader<UnixStream>);
 
 impl Exchange {
+    fn peer(&self) -> Option<UnixCredentials> {
+        getsockopt(self.0.get_ref(), sockopt::PeerCredentials).ok()
+    }
+
     fn set_timeout(&self, timeout: Option<Duration>) -> Result<()> {
         self.0.get_ref().set_read_timeout(timeout).cannot(|| "set a time-out")
     }
@@ -122,7 +147,7 @@ impl Exchange {
     ) -> Result<Reply> {
         loop {
             match self.next()? {
-                Response { error: Some(error), .. } => return Err(error),
+                Response { error: Some(error), .. } => return Err(advise_if_inside(error)),
                 Response { result: Some(reply), .. } => return Ok(reply),
                 Response { output: Some(line), .. } => on_output(&line),
                 Response { event, .. } => event.iter().for_each(&mut *on_event),
@@ -184,7 +209,7 @@ impl Handle {
         Ok(Exchange(BufReader::new(stream)))
     }
 
-    fn call(&self, request: &Request) -> Result<Reply> {
+    pub(super) fn call(&self, request: &Request) -> Result<Reply> {
         self.send(request)?.reply(&mut |_| {})
     }
 
@@ -215,6 +240,31 @@ impl Handle {
             exchange.reply(&mut |_| {})
         };
         in_state_dir(state_dir, ask).is_ok_and(|reply| reply.config_changed)
+    }
+
+    /// A daemon that does not answer within two seconds counts as none.
+    pub(crate) fn daemon_config(state_dir: Option<&Path>) -> Option<DaemonConfig> {
+        let ask = |directory: &Path| {
+            let mut exchange =
+                Self(Peer::Socket(socket_path(directory))).send(&Request::Config {})?;
+            exchange.set_timeout(Some(Duration::from_secs(2)))?;
+            Ok((exchange.reply(&mut |_| {})?, exchange.peer()))
+        };
+        let (Reply { daemon, rules, config_files, config_changed, .. }, peer) =
+            in_state_dir(state_dir, ask).ok()?;
+        let is_ours = peer.is_some_and(|peer| peer.uid() == nix::unistd::geteuid().as_raw());
+        daemon.then_some(DaemonConfig { rules, config_files, config_changed, is_ours })
+    }
+
+    /// The names of the rules of the daemon on `state_dir`, if one runs there and knows them.
+    pub fn rule_names(state_dir: Option<&Path>) -> Option<Vec<String>> {
+        Self::daemon_config(state_dir)?.rules
+    }
+
+    /// The name of a device in a form that does not depend on the working directory, for a program that leaves that
+    /// directory so as not to keep the volume busy itself.
+    pub fn absolute_name(device: impl AsRef<Path>) -> PathBuf {
+        resolve_name(device.as_ref())
     }
 
     /// Every event from now on. For an automounter of your own it does not block, so call it before that runs.
@@ -420,12 +470,7 @@ impl Handle {
     }
 
     pub(crate) fn peer_process(exchange: &Exchange) -> Option<i32> {
-        nix::sys::socket::getsockopt(
-            exchange.0.get_ref(),
-            nix::sys::socket::sockopt::PeerCredentials,
-        )
-        .ok()
-        .map(|peer| peer.pid())
+        exchange.peer().map(|peer| peer.pid())
     }
 }
 

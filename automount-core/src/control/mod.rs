@@ -1,5 +1,6 @@
 //! The control socket: versioned JSON lines, one request on each connection.
 
+mod all;
 mod client;
 pub(crate) mod protocol;
 pub(crate) mod server;

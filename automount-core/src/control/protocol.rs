@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::keys::Key;
 use crate::lifecycle::{Awaited, Command, KeyFrom};
-use crate::report::{Event, VolumeStatus};
-use crate::rules::{KeySource, Mount};
+use crate::report::{Candidate, Event, VolumeStatus};
+use crate::rules::{KeySource, Mount, RuleSet};
 use crate::template::Template;
 use crate::text::{BytePath, excerpt};
 
@@ -22,6 +22,13 @@ pub(crate) enum Request {
     /// Keeps an automounter that runs only for a command from exiting, until the connection is closed.
     Hello {},
     Status {},
+    /// The names of the rules, and the files that they were read from.
+    Config {},
+    /// What `eject --all`, or else `unmount --all`, is about.
+    Candidates {
+        #[serde(default)]
+        eject: bool,
+    },
     Monitor {},
     Reload {},
     Rescan {},
@@ -106,6 +113,8 @@ impl Request {
         Ok(Some(match self {
             Self::Hello {}
             | Self::Status {}
+            | Self::Config {}
+            | Self::Candidates { .. }
             | Self::Monitor {}
             | Self::Reload {}
             | Self::Rescan {} => return Ok(None),
@@ -181,6 +190,19 @@ pub(crate) struct Reply {
     /// The node of the whole disk that an `inhibit` holds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub disk: Option<PathBuf>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub candidates: Vec<Candidate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rules: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub config_files: Option<Vec<BytePath>>,
+}
+
+impl Reply {
+    pub(crate) fn describing(self, rules: &dyn RuleSet) -> Self {
+        let files = rules.config_files().map(|files| files.into_iter().map(BytePath).collect());
+        Self { rules: rules.rule_names(), config_files: files, ..self }
+    }
 }
 
 impl Response {

@@ -9,6 +9,8 @@ pub(super) enum Deferred {
     Finish(WorkId),
     Command(RequestId, Caller, Box<Command>),
     Status(RequestId, Caller),
+    /// With whether they are to be ejected.
+    Candidates(RequestId, bool),
     Acknowledge(RequestId),
     EndHold(RequestId),
     Rules(Option<RequestId>, Arc<dyn RuleSet>),

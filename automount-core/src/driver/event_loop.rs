@@ -193,8 +193,8 @@ impl EventLoop {
 
     fn on_message(&mut self, message: Message) {
         match message {
-            Message::News(News::Device(facts)) => self.input(Input::Device(facts)),
-            Message::News(News::Removed(name)) => self.input(Input::Removed(name)),
+            Message::News(News::Device(facts)) => self.on_device(Input::Device(facts)),
+            Message::News(News::Removed(name)) => self.on_device(Input::Removed(name)),
             Message::News(News::Button(name)) => self.input(Input::Button(name)),
             Message::News(News::Halted(name)) => self.input(Input::Halted(name)),
             Message::News(News::Snapshot(devices, answered)) => {

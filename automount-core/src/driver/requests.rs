@@ -71,6 +71,11 @@ impl EventLoop {
                 }
             }
             (Request::Status {}, _) => self.once_ready(Deferred::Status(id, caller)),
+            (Request::Candidates { eject }, _) => self.once_ready(Deferred::Candidates(id, *eject)),
+            (Request::Config {}, _) => {
+                let reply = self.reply_with_config().describing(self.machine.rules());
+                self.server.answer(id, Ok(reply), false);
+            }
             (Request::Rescan {}, _) => self
                 .after_rescan(Stale { all: true, ..Stale::default() }, Deferred::Acknowledge(id)),
             (Request::Reload {}, _) => {
@@ -135,6 +140,14 @@ impl EventLoop {
         }
     }
 
+    /// A request may be waiting for this device to be probed.
+    pub(super) fn on_device(&mut self, input: Input) {
+        self.input(input);
+        if self.machine.is_ready() {
+            self.resume_deferred(0);
+        }
+    }
+
     pub(super) fn resume_deferred(&mut self, answered: u64) {
         let (due, later) = std::mem::take(&mut self.state.deferred)
             .into_iter()
@@ -162,6 +175,13 @@ impl EventLoop {
                     }),
                     false,
                 );
+            }
+            Deferred::Candidates(id, ejects) => {
+                self.input(Input::Tick);
+                let Some(candidates) = self.machine.candidates(ejects) else {
+                    return self.state.deferred.push_back((0, deferred));
+                };
+                self.server.answer(id, Ok(Reply { candidates, ..self.plain_reply() }), false);
             }
             Deferred::Acknowledge(id) => self.server.answer(id, Ok(self.plain_reply()), false),
             Deferred::EndHold(id) => self.input(Input::Withdrawn(id)),

@@ -2,6 +2,7 @@
 
 pub(crate) mod accounts;
 pub(crate) mod ask;
+pub(crate) mod callers;
 pub(crate) mod cancel;
 pub(crate) mod cgroup;
 pub(crate) mod child;

@@ -4,10 +4,11 @@ mod doctor;
 mod explain;
 mod record;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use doctor::{Finding, Severity, diagnose};
+pub use doctor::{Finding, Severity, diagnose, other_config};
 pub use explain::{Explanation, PlannedMount, PlannedRun};
 
 use crate::control::resolve_name;
@@ -21,6 +22,7 @@ use crate::report::Status;
 use crate::rules::Decision;
 use crate::source::DeviceSource;
 use crate::source::sysfs::Sysfs;
+use crate::text::plain;
 
 /// The devices at one moment, each with its class and its mounts. It needs no lock and changes nothing.
 ///
@@ -94,11 +96,27 @@ impl Inspector {
         &self.devices
     }
 
-    /// The one device that a node, link, mount point, `LABEL=…` or `UUID=…` names, with all its attributes and ancestors.
+    /// The one device that a label, mount point, node, link or `UUID=…` names, with all its attributes and ancestors.
     pub fn find(&self, name: impl AsRef<Path>) -> Result<Device> {
         let name =
             if self.is_live { resolve_name(name.as_ref()) } else { name.as_ref().to_owned() };
         Ok(self.in_full(Selector(&name).find(self.devices.iter().cloned())?))
+    }
+
+    /// The words that name this device and no other, for a shell to complete. Whatever its label is, they hold only
+    /// letters, digits and `_-.+/`.
+    pub fn names_of(&self, device: &Device) -> Vec<String> {
+        let paths = device.mount_points().iter().filter_map(|path| path.to_str());
+        let mount_names = paths.clone().filter_map(|path| path.rsplit('/').next());
+        let (label, node) = (device.label().map(|_| device.name()), device.node().to_str());
+        let is_unique = |name: &&str| {
+            let found = Selector(Path::new(name)).find(self.devices.iter().cloned());
+            found.is_ok_and(|found| found.node() == device.node())
+        };
+        let all = label.as_deref().into_iter().chain(mount_names).chain(paths).chain(node);
+        let harmless = all.filter(|name| plain(name.as_bytes()) == *name);
+        let names: BTreeSet<&str> = harmless.filter(is_unique).collect();
+        names.into_iter().map(Into::into).collect()
     }
 
     fn in_full(&self, mut device: Device) -> Device {

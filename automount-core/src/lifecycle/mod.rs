@@ -20,6 +20,7 @@ macro_rules! mirror {
     };
 }
 
+mod candidates;
 mod commands;
 mod holds;
 mod media;
@@ -62,7 +63,7 @@ use crate::device::{Device, Facts, Inventory};
 use crate::error::{Error, ErrorKind, Result};
 use crate::journal::Stored;
 use crate::plan::MountPolicy;
-use crate::report::{Event, EventKind, Status};
+use crate::report::{Candidate, Event, EventKind, Status};
 use crate::rules::RuleSet;
 use crate::source::Stale;
 
@@ -204,6 +205,11 @@ impl Machine {
             config_changed: false,
             volumes,
         }
+    }
+
+    /// The drives that `eject --all` is about, or the volumes that `unmount --all` is. `None` during a probe.
+    pub(crate) fn candidates(&self, ejects: bool) -> Option<Vec<Candidate>> {
+        self.media.is_all_probed().then(|| candidates::list(ejects, &self.view()))
     }
 
     /// Call it once the machine has come to rest, with `mount_point` as the first that it asked for.

@@ -1,13 +1,16 @@
 //! What on this machine would get in the way, and the cure.
 
+mod access;
 mod kernel;
 mod setup;
+mod whose;
 
 use std::fmt::Display;
 use std::fs;
 use std::path::Path;
 
 use serde::Serialize;
+pub use whose::other_config;
 
 use crate::config::{Config, ConfigError};
 use crate::control::Handle;
@@ -53,7 +56,7 @@ pub enum Severity {
 #[non_exhaustive]
 pub struct Finding {
     /// What was looked at: `daemon`, `config`, `filesystems`, `tools`, `namespace`, `rivals`, `polling`, `polkit`,
-    /// `mount_root`, `devices` or `usb`.
+    /// `mount_root`, `devices`, `usb` or `access`.
     pub check: &'static str,
     /// How much it matters.
     #[serde(rename = "level")]
@@ -84,19 +87,27 @@ pub fn diagnose(config: Result<&Config, &ConfigError>, state_dir: Option<&Path>)
         )
     });
     let rules: Vec<&Rule> = config.iter().flat_map(|config| config.list.rules()).collect();
+    let other = config.ok().and_then(|config| other_config(config, state_dir));
+    // An ordinary user's own daemon mounts through UDisks2, which makes that user the owner.
+    let is_for_root =
+        accounts::is_root() || Handle::daemon_config(state_dir).is_some_and(|it| !it.is_ours);
+    let access =
+        access::problems(config.ok().filter(|_| is_for_root && other.is_none()), state_dir);
+    let mut of_config = config_problems(config, &rules);
+    of_config.extend(other.map(|other| Problem(other.severity, other.message, other.cure)));
     let checks = [
         (
             "daemon",
             "the daemon is running",
             no_daemon.into_iter().chain(setup::daemon_problems(daemon, state_dir)).collect(),
         ),
-        ("config", "the config loads, and is safe", config_problems(config, &rules)),
+        ("config", "the config loads, and is safe", of_config),
         (
             "filesystems",
             "FAT, exFAT, NTFS, ext4 and discs all have a driver",
             kernel::missing_drivers(),
         ),
-        ("tools", "the tools that are needed are installed", missing_tools(&rules)),
+        ("tools", "the tools that are needed are installed", missing_tools(&rules, is_for_root)),
         (
             "namespace",
             "mounts are visible to the whole system",
@@ -120,6 +131,7 @@ pub fn diagnose(config: Result<&Config, &ConfigError>, state_dir: Option<&Path>)
             setup::dev_problem(daemon).into_iter().collect(),
         ),
         ("usb", "nothing keeps the kernel from using a USB drive", kernel::usb_problems()),
+        ("access", "you can write to the drives", access),
     ];
     let findings = |(check, all_well, mut problems): (&'static str, &str, Vec<Problem>)| {
         if problems.is_empty() {
@@ -213,7 +225,7 @@ fn config_problems(config: Result<&Config, &ConfigError>, rules: &[&Rule]) -> Ve
     problems
 }
 
-fn missing_tools(rules: &[&Rule]) -> Vec<Problem> {
+fn missing_tools(rules: &[&Rule], is_for_root: bool) -> Vec<Problem> {
     let checks = rules.iter().any(|rule| rule.mounts.iter().any(|mount| mount.check));
     let checkers = COMMON_FILESYSTEMS
         .into_iter()
@@ -257,7 +269,7 @@ fn missing_tools(rules: &[&Rule]) -> Vec<Problem> {
         let message = format!("without udevd, no medium can be read: {}", error.cause());
         problems.push(Problem(severity, message, error.cure().map(Into::into)));
     }
-    if !accounts::is_root()
+    if !is_for_root
         && !Path::new("/usr/share/dbus-1/system-services/org.freedesktop.UDisks2.service").exists()
     {
         problems.push(problem(
