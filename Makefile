@@ -8,10 +8,10 @@ SEMVER_CHECKS_VERSION ?= 0.51.0
 
 BUILD_PACKAGES = gcc libc6-dev pkg-config libudev-dev
 DEMO_PACKAGES = e2fsprogs mount util-linux
-TEST_PACKAGES = b3sum btrfs-progs cryptsetup-bin exfat-fuse exfatprogs f2fs-tools fdisk git gir1.2-umockdev-1.0 ntfs-3g procps python3-gi strace umockdev xfsprogs
+TEST_PACKAGES = b3sum bsdutils btrfs-progs cryptsetup-bin exfat-fuse exfatprogs f2fs-tools fdisk fish git gir1.2-umockdev-1.0 ntfs-3g procps python3-gi strace umockdev xfsprogs zsh
 
 # `sudo make install` finds what `make` has built, even though root may have no cargo.
-SOURCES = Cargo.lock docs/configuration.md $(shell find Cargo.toml automount-* xtask -name '*.rs' -o -name '*.toml')
+SOURCES = Cargo.lock docs/configuration.md $(wildcard xtask/shells/*) $(shell find Cargo.toml automount-* xtask -name '*.rs' -o -name '*.toml')
 RELEASE = target/release/.built
 DIST = automount-daemon/dist
 ROOT = $(DESTDIR)$(PREFIX)

@@ -8,7 +8,8 @@ use automount_core::SourceKind;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
 
-const AFTER_HELP: &str = "DEVICE is a node, a link to one, a mount point, LABEL=… or UUID=….
+const AFTER_HELP: &str =
+    "DEVICE is a label such as PHOTOS, a mount point, a node such as /dev/sdb1, or UUID=….
 
 Commands go through automountd when it is running, and otherwise work by themselves.
 
@@ -24,7 +25,7 @@ pub struct Cli {
     pub global: Global,
 }
 
-#[derive(Debug, Args)]
+#[derive(Debug, Clone, Args)]
 #[command(next_help_heading = "Global options")]
 pub struct Global {
     /// Read this config, of any format, in place of the usual ones
@@ -59,7 +60,11 @@ pub struct Global {
 #[derive(Debug, Args)]
 pub struct Leave {
     /// The volume or disk
-    pub device: PathBuf,
+    #[arg(required_unless_present = "all")]
+    pub device: Option<PathBuf>,
+    /// Take every drive that the automounter has; system disks and other programs' mounts are left alone
+    #[arg(short, long, conflicts_with = "device")]
+    pub all: bool,
     /// Stop its running steps first, and go on even if a before_unmount step fails
     #[arg(short, long)]
     pub force: bool,

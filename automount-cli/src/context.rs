@@ -4,7 +4,7 @@ use std::path::Path;
 
 use automount_core::{
     Automounter, Builder, Config, ConfigError, ErrorKind, Inspector, MockSource, Notification,
-    ProcessRunner, RuleSet, Session, Settings, SystemSource,
+    ProcessRunner, RuleSet, Session, Settings, SystemSource, other_config,
 };
 use nix::sys::signal::{SigSet, Signal};
 
@@ -17,6 +17,12 @@ pub fn warn_of_old_config(has_changed: bool) {
             "the config has changed since the daemon read it, and the daemon still follows the old one; run `automountctl reload`"
         );
     }
+}
+
+pub fn warn_of_record() {
+    log::warn!(
+        "a record does not show what is mounted, so the card or USB disk that its machine runs from can look like any other here; on that machine it is left alone"
+    );
 }
 
 pub struct Context {
@@ -44,6 +50,26 @@ impl Context {
         self.options.config.as_ref().map_or_else(Config::discover, Config::load)
     }
 
+    /// Whoever names a config knows which one it is.
+    pub fn warn_of_other_config(&self) {
+        let config = self.options.config.is_none().then(Config::discover).and_then(Result::ok);
+        if let Some(other) = config.and_then(|config| other_config(&config, self.state_dir())) {
+            log::warn!("{}; {}", other.message, other.cure.unwrap_or_default());
+        }
+    }
+
+    /// Leaves the working directory, which would keep its volume busy. The options' paths keep their meaning.
+    pub fn outside_every_volume(&self) -> std::io::Result<Self> {
+        let mut options = self.options.clone();
+        let Global { config, state_dir, data_dir, from, .. } = &mut options;
+        for path in [config, state_dir, data_dir, from].into_iter().flatten() {
+            *path = std::path::absolute(&*path)?;
+        }
+        // In `/`, a label such as `data` would be taken for a mount point.
+        let _ = std::env::set_current_dir("/proc/self");
+        Ok(Self { options })
+    }
+
     /// The config, with its warnings logged.
     pub fn config(&self) -> Result<Config, ConfigError> {
         self.load_config()
@@ -69,7 +95,11 @@ impl Context {
             builder = builder.data_dir(directory);
         }
         Ok(match (&self.options.from, self.state_dir()) {
-            (Some(record), _) => builder.source(MockSource::from_record(record)?),
+            (Some(record), _) => {
+                let source = MockSource::from_record(record)?;
+                warn_of_record();
+                builder.source(source)
+            }
             (None, Some(directory)) => builder.source(source).runner(runner).state_dir(directory),
             (None, None) => builder.source(source).runner(runner),
         })

@@ -35,6 +35,12 @@ impl From<io::Error> for Failure {
     }
 }
 
+/// The cause, and the cure on a line of its own.
+pub fn with_help(error: &Error) -> String {
+    let help = |cure| format!("\n{} {cure}", style::paint(style::HINT, "help:"));
+    format!("{}{}", error.cause(), error.cure().map(help).unwrap_or_default())
+}
+
 impl Failure {
     /// With `json`, standard output gets the error as well, on one line as `monitor` needs it.
     pub fn report(self, json: bool) -> ExitCode {
@@ -49,12 +55,8 @@ impl Failure {
                     error.kind(),
                     ErrorKind::Invalid | ErrorKind::UnknownDevice | ErrorKind::AmbiguousDevice
                 );
-                let cure = error
-                    .cure()
-                    .map(|cure| format!("\n{} {cure}", style::paint(style::HINT, "help:")))
-                    .unwrap_or_default();
                 (
-                    format!("{}{cure}", error.cause()),
+                    with_help(&error),
                     Some(json!(error)),
                     if is_usage { BAD_USAGE } else { ACTION_FAILED },
                 )

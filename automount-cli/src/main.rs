@@ -2,6 +2,7 @@
 
 mod args;
 mod commands;
+mod complete;
 mod context;
 mod failure;
 mod logging;
@@ -25,6 +26,9 @@ fn main() -> ExitCode {
         let json = std::env::args_os().nth(2).unwrap_or_default();
         return Import::run_as_helper(&json, std::io::stdout())
             .map_or_else(|error| Failure::from(error).report(false), |()| ExitCode::SUCCESS);
+    }
+    if std::env::args_os().nth(1).is_some_and(|argument| argument == complete::FLAG) {
+        return complete::run(std::env::args_os().skip(2));
     }
     let Cli { command, global } = Cli::parse();
     let json = global.json;

@@ -210,3 +210,16 @@ fn a_closed_pipe_is_not_an_error() {
     list.stderr.take().unwrap().read_to_string(&mut complaints).unwrap();
     assert_eq!((list.wait().unwrap().code(), complaints.as_str()), (Some(0), ""));
 }
+
+#[test]
+fn a_record_is_said_not_to_show_what_is_mounted() {
+    let scratch = Scratch::new();
+    // The card that a Raspberry Pi runs from, as `udevadm info --export-db` has it.
+    let card = "P: /devices/platform/emmc2bus/mmc_host/mmc0/mmc0:aaaa/block/mmcblk0/mmcblk0p2
+        E: DEVTYPE=partition\nE: ID_FS_USAGE=filesystem\nE: ID_FS_TYPE=ext4\nE: ID_FS_LABEL_ENC=rootfs";
+    for verb in ["explain", "apply"] {
+        let ran = ctl(&scratch.file("config", ""), &scratch.file("record", card), &[verb]);
+        assert_eq!(ran.stderr.matches("does not show what is mounted").count(), 1, "{ran:#?}");
+        assert!(ran.ok().contains("/media/rootfs"));
+    }
+}

@@ -1,5 +1,6 @@
 //! `cargo run -p xtask -- DIRECTORY` writes the manual pages and completions there, laid out as under `share`.
 
+mod completions;
 // The binaries publish no library, so their definitions are compiled in here.
 #[path = "../../automount-cli/src/args.rs"]
 mod ctl;
@@ -9,6 +10,7 @@ mod roff;
 
 use std::error::Error;
 use std::fs::{self, File};
+use std::io::Write;
 use std::path::Path;
 
 use clap::{Command, CommandFactory};
@@ -42,7 +44,8 @@ fn main() -> Result<(), Box<dyn Error>> {
             (Shell::Fish, format!("fish/vendor_completions.d/{name}.fish")),
         ];
         for (shell, path) in completions {
-            clap_complete::generate(shell, &mut command, &name, &mut create(&share.join(path))?);
+            let script = completions::script(shell, &mut command)?;
+            create(&share.join(path))?.write_all(script.as_bytes())?;
         }
         write_manual(share, &command, section)?;
     }
@@ -51,8 +54,5 @@ fn main() -> Result<(), Box<dyn Error>> {
         "the config of automountd and automountctl",
         include_str!("../../docs/configuration.md"),
     );
-    Ok(std::io::Write::write_all(
-        &mut create(&share.join("man/man5/automount.toml.5"))?,
-        page.as_bytes(),
-    )?)
+    Ok(create(&share.join("man/man5/automount.toml.5"))?.write_all(page.as_bytes())?)
 }

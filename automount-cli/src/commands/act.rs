@@ -10,7 +10,6 @@ use automount_core::{Error, ErrorKind, Event, Key, Session, UnlockWith, VolumeSt
 use serde_json::json;
 
 use super::{Outcome, conclude};
-use crate::args::Leave;
 use crate::context::Context;
 use crate::failure::{ACTION_FAILED, Failure};
 use crate::show;
@@ -91,24 +90,6 @@ pub(super) fn ask_for_passphrase(device: &Path) -> automount_core::Result<Key> {
             .with_cure("type one, pipe it in, or use --key-file"));
     }
     Ok(key)
-}
-
-pub fn take_down(context: &Context, Leave { device, force }: &Leave, ejects: bool) -> Outcome {
-    let is_watched = !context.options.json && !context.options.quiet && !context.is_dry_run();
-    let ((), events) = by_hand(context, |session| {
-        let _progress = is_watched.then(show::progress::Flush::start);
-        if ejects { session.eject(device, *force) } else { session.unmount(device, *force) }
-    })?;
-    report(
-        context,
-        &events,
-        &[],
-        &format!(
-            "{} is {}.\n",
-            show::path(device),
-            if ejects { "safe to remove" } else { "unmounted" }
-        ),
-    )
 }
 
 pub fn inhibit(context: &Context, device: Option<&Path>, command: &[OsString]) -> Outcome {

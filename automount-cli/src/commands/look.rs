@@ -7,7 +7,7 @@ use automount_core::{Class, Device, Handle, RuleSet, Settings, Severity};
 use serde_json::json;
 
 use super::Outcome;
-use crate::context::{Context, warn_of_old_config};
+use crate::context::{Context, warn_of_old_config, warn_of_record};
 use crate::failure::ACTION_FAILED;
 use crate::show;
 
@@ -42,6 +42,8 @@ pub fn explain(context: &Context, only: Option<&Path>) -> Outcome {
     let config = context.config()?;
     if context.options.from.is_none() {
         warn_of_old_config(Handle::is_config_outdated(context.state_dir()));
+    } else {
+        warn_of_record();
     }
     let inspector = context.inspector(&config.settings())?;
     let only = only.map(|name| inspector.find(name)).transpose()?;

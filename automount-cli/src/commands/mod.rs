@@ -6,6 +6,7 @@ mod history;
 mod import;
 mod jobs;
 mod look;
+mod release;
 mod watch;
 
 use std::process::ExitCode;
@@ -23,6 +24,9 @@ pub fn run(command: Command, mut context: Context) -> Outcome {
         context.options.config = Some(file.clone());
     }
     let context = &context;
+    if let Command::Explain { .. } | Command::Check { .. } | Command::AddRule { .. } = command {
+        context.warn_of_other_config();
+    }
     match command {
         Command::Apply { devices, again } => jobs::apply(context, &devices, again),
         Command::Run { rule, if_present } => jobs::run(context, &rule, if_present),
@@ -41,8 +45,8 @@ pub fn run(command: Command, mut context: Context) -> Outcome {
             (chosen.options, chosen.fs_type) = (options, fs_type);
             act::bring_up(context, |session| session.mount(&device, &chosen))
         }
-        Command::Unmount(leave) => act::take_down(context, &leave, false),
-        Command::Eject(leave) => act::take_down(context, &leave, true),
+        Command::Unmount(leave) => release::run(context, &leave, false),
+        Command::Eject(leave) => release::run(context, &leave, true),
         Command::Unlock { device, key_file } => act::unlock(context, &device, key_file),
         Command::Attach { image, read_only } => {
             act::bring_up(context, |session| session.attach(&image, read_only))
