@@ -21,7 +21,7 @@ pub use machine::{Kernel, Output, RootDisk};
 pub use media::{Fs, Image, Table};
 pub use mounts::Mount;
 pub use product::{Build, deb_package};
-pub use recipes::recipe;
+pub use recipes::{getting_started, recipe};
 
 /// Makes two tests of each function that takes a [`Kernel`]: `NAME::on_6_1` and `NAME::on_6_12`.
 #[macro_export]

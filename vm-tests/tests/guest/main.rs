@@ -14,6 +14,7 @@ mod drives;
 mod eject;
 mod encrypted;
 mod filesystems;
+mod first_minutes;
 mod foreign_encryption;
 mod guarantees;
 mod hands_off;
