@@ -44,9 +44,13 @@ fn getting_started_leads_to_a_stick_that_one_can_write_to_and_eject() {
         guest.wait_mounted(path);
     }
     guest.exits(0, &as_visitor(doctor)).says(&["sudo chown visitor: /media/DATA"]);
-    guest.sh(&as_visitor(&format!("{chown} touch /media/DATA/mine; rsync -rt ~/DCIM /media/BIG/")));
+    guest.sh(&as_visitor(&format!("{chown} touch /media/DATA/mine; cp -r ~/DCIM /media/BIG/")));
     // The page says so, and should stop saying so once it is no longer true.
-    guest.exits(23, &as_visitor("rsync -a ~/DCIM/ /media/BIG/other"));
+    let mirror = as_visitor("rsync -a ~/DCIM/ /media/BIG/other");
+    guest.exits(23, &mirror);
+    guest.write("/etc/automount/config.toml", "[settings]\nowner = 'visitor'");
+    guest.sh("automountctl reload; automountctl unmount BIG; automountctl mount BIG");
+    guest.sh(&mirror);
     // The system's disk has a spare filesystem, which root must not lose to `--all` either.
     guest.sh("mount LABEL=spare /mnt");
     let said = guest.sh("automountctl eject --all; findmnt /mnt >/dev/null");
