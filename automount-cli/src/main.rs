@@ -9,7 +9,7 @@ mod show;
 
 use std::process::ExitCode;
 
-use automount_core::{Import, Notification};
+use automount_core::{Import, Keeper, Notification};
 use clap::Parser;
 
 use crate::args::Cli;
@@ -25,6 +25,11 @@ fn main() -> ExitCode {
         let json = std::env::args_os().nth(2).unwrap_or_default();
         return Import::run_as_helper(&json, std::io::stdout())
             .map_or_else(|error| Failure::from(error).report(false), |()| ExitCode::SUCCESS);
+    }
+    if std::env::args_os().nth(1).is_some_and(|argument| argument == Keeper::HELPER_FLAG) {
+        // The daemon quotes what it prints.
+        let outcome = Keeper::run(std::env::args_os().skip(2));
+        return u8::from(outcome.inspect_err(|error| eprintln!("{error}")).is_err()).into();
     }
     let Cli { command, global } = Cli::parse();
     let json = global.json;

@@ -52,6 +52,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use history::{History, RunRecord, RunResult, Trigger};
 pub use host::ask::ask_passphrase;
 pub use host::child::Cancel;
+pub use host::keeper::Keeper;
 pub use host::keys::Key;
 pub use host::login::LoginSession;
 pub use host::scope::Scope;

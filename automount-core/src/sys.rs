@@ -1,11 +1,11 @@
-//! All of the crate's `unsafe`: device ioctls, one socket option, giving memory back, and the set-up between fork and exec, which no crate wraps safely.
+//! All of the crate's `unsafe`: ioctls, one socket option, idmapped mounts, giving memory back, and the set-up between fork and exec, which no crate wraps safely.
 
 #![allow(unsafe_code)]
 
 use std::ffi::{c_int, c_uint, c_void};
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::ptr;
@@ -190,5 +190,139 @@ pub(crate) fn scsi_command<const LENGTH: usize>(
         Ok(())
     } else {
         Err(io::Error::other("the drive rejected the command"))
+    }
+}
+
+/// A user namespace with these maps, in the form of `/proc/PID/uid_map`. Only a process can make one, so a child does,
+/// and is killed once we hold it.
+pub(crate) fn user_namespace(uid_map: &str, gid_map: &str) -> io::Result<OwnedFd> {
+    use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+    let parent = unistd::getpid();
+    // SAFETY: the child makes only system calls, and never returns.
+    let unistd::ForkResult::Parent { child } = unsafe { unistd::fork() }? else {
+        // SAFETY: these take only integers.
+        unsafe {
+            if libc::unshare(libc::CLONE_NEWUSER) == 0
+                && nix::sys::prctl::set_pdeathsig(Signal::SIGKILL).is_ok()
+                && unistd::getppid() == parent
+            {
+                libc::kill(libc::getpid(), libc::SIGSTOP);
+            }
+            libc::_exit(nix::errno::Errno::last_raw())
+        }
+    };
+    let wait = |flags| loop {
+        match waitpid(child, flags) {
+            Err(nix::errno::Errno::EINTR) => {}
+            status => return status,
+        }
+    };
+    match wait(Some(WaitPidFlag::WUNTRACED))? {
+        WaitStatus::Stopped(..) => {}
+        WaitStatus::Exited(_, errno) => return Err(io::Error::from_raw_os_error(errno)),
+        _ => return Err(io::ErrorKind::Interrupted.into()),
+    }
+    let namespace = std::fs::write(format!("/proc/{child}/uid_map"), uid_map)
+        .and_then(|()| std::fs::write(format!("/proc/{child}/gid_map"), gid_map))
+        .and_then(|()| File::open(format!("/proc/{child}/ns/user")));
+    let _ = nix::sys::signal::kill(child, Signal::SIGKILL).and_then(|()| wait(None));
+    namespace.map(Into::into)
+}
+
+/// Gives a mount that is attached nowhere the id maps of a user namespace.
+pub(crate) fn map_ids(mount: impl AsFd, namespace: impl AsFd) -> rustix::io::Result<()> {
+    const MOUNT_ATTR_IDMAP: u64 = 0x0010_0000;
+    // `struct mount_attr`: what to set, what to clear, the propagation, and the namespace.
+    let attributes = [MOUNT_ATTR_IDMAP, 0, 0, namespace.as_fd().as_raw_fd() as u64];
+    // SAFETY: the path is an empty C string, and the kernel only reads the attributes, whose size it is given.
+    let result = unsafe {
+        libc::syscall(
+            libc::SYS_mount_setattr,
+            mount.as_fd().as_raw_fd(),
+            c"".as_ptr(),
+            libc::AT_EMPTY_PATH,
+            attributes.as_ptr(),
+            size_of_val(&attributes),
+        )
+    };
+    let outcome = nix::errno::Errno::result(result).map(drop);
+    outcome.map_err(|errno| rustix::io::Errno::from_raw_os_error(errno as i32))
+}
+
+/// The requests of `linux/auto_fs.h` and `linux/auto_dev-ioctl.h`.
+pub(crate) mod autofs {
+    use std::ffi::{c_int, c_ulong};
+    use std::io;
+    use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+    use std::path::Path;
+    use std::time::Duration;
+
+    use nix::errno::Errno;
+    use nix::libc;
+
+    const TYPE: u8 = 0x93;
+    /// The size of `struct autofs_dev_ioctl`, without its path.
+    const HEADER: usize = 24;
+
+    /// What the process group that keeps a trap can tell the kernel.
+    pub(crate) enum Order<'a> {
+        /// The access with this token goes on.
+        Ready(u32),
+        Fail(u32, rustix::io::Errno),
+        /// Drop the pipe. Anyone who may mount can give this order.
+        Catatonic,
+        /// Take this pipe, and the caller's process group. Only a catatonic trap does.
+        SetPipe(BorrowedFd<'a>),
+    }
+
+    /// Returns the descriptor field as the kernel has left it.
+    fn call(control: impl AsFd, command: u8, fields: [i32; 3], path: &[u8]) -> io::Result<c_int> {
+        let ([root, first, second], size) = (fields, (HEADER + path.len()) as i32);
+        let mut request = [1, 0, size, root, first, second].map(i32::to_ne_bytes).concat();
+        request.extend(path);
+        let code = nix::request_code_readwrite!(TYPE, command, HEADER);
+        // SAFETY: the kernel reads as many bytes as the request says that it has, and writes back only the header.
+        Errno::result(unsafe {
+            libc::ioctl(control.as_fd().as_raw_fd(), code, request.as_mut_ptr())
+        })?;
+        Ok(i32::from_ne_bytes(request.as_chunks().0[3]))
+    }
+
+    /// `control` is `/dev/autofs`.
+    pub(crate) fn order(control: impl AsFd, root: impl AsFd, order: Order<'_>) -> io::Result<()> {
+        let (command, first, second) = match order {
+            Order::Ready(token) => (0x76, token as i32, 0),
+            Order::Fail(token, errno) => (0x77, token as i32, -errno.raw_os_error()),
+            Order::SetPipe(pipe) => (0x78, pipe.as_raw_fd(), 0),
+            Order::Catatonic => (0x79, 0, 0),
+        };
+        call(control, command, [root.as_fd().as_raw_fd(), first, second], &[]).map(drop)
+    }
+
+    /// Opens the trap that has this device number, even under another mount.
+    pub(crate) fn open_root(
+        control: impl AsFd,
+        path: &Path,
+        (major, minor): (u32, u32),
+    ) -> io::Result<OwnedFd> {
+        let path = [path.as_os_str().as_encoded_bytes(), &[0]].concat();
+        let root = call(control, 0x74, [-1, rustix::fs::makedev(major, minor) as i32, 0], &path)?;
+        // SAFETY: the kernel has just opened it for us.
+        Ok(unsafe { OwnedFd::from_raw_fd(root) })
+    }
+
+    pub(crate) fn set_timeout(root: impl AsFd, timeout: Duration) -> io::Result<()> {
+        let mut seconds = timeout.as_secs_f64().ceil() as c_ulong;
+        let code = nix::request_code_readwrite!(TYPE, 0x64, size_of::<c_ulong>());
+        // SAFETY: the request reads and writes one unsigned long.
+        Errno::result(unsafe { libc::ioctl(root.as_fd().as_raw_fd(), code, &raw mut seconds) })?;
+        Ok(())
+    }
+
+    /// Whether what is on the trap has been unused for the time-out. If so, this waits for the keeper to take note.
+    pub(crate) fn has_expired(root: impl AsFd) -> bool {
+        let (code, how): (_, c_int) = (nix::request_code_write!(TYPE, 0x66, size_of::<c_int>()), 0);
+        // SAFETY: the request reads one int.
+        unsafe { libc::ioctl(root.as_fd().as_raw_fd(), code, &raw const how) == 0 }
     }
 }

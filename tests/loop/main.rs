@@ -19,5 +19,6 @@ mod machines;
 mod media;
 mod options;
 mod socket;
+mod staying;
 mod steps;
 mod upgrade;

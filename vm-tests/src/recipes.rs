@@ -1,6 +1,7 @@
-//! The code blocks of `docs/recipes.md`, so that tests run what readers are told to.
+//! The code blocks of `docs/recipes.md` and `docs/staying.md`, so that tests run what readers are told to.
 
-const PAGE: &str = include_str!("../../docs/recipes.md");
+const PAGE: &str =
+    concat!(include_str!("../../docs/recipes.md"), include_str!("../../docs/staying.md"));
 
 /// All code blocks of the section with this heading. A test that leaves one out fails here.
 #[track_caller]

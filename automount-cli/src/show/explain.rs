@@ -73,6 +73,9 @@ fn one(explanation: &Explanation) -> String {
                 mount.options.join(",")
             ),
         );
+        if let Some((uid, gid)) = mount.remap {
+            line("remap", format!("its owner's files are shown as those of {uid}:{gid}"));
+        }
         mount.notes.iter().for_each(|note| line("", paint(style::WARN, note)));
     }
     explanation.error.iter().for_each(|error| line("would fail", paint(style::BAD, error)));

@@ -158,11 +158,14 @@ pub(super) fn match_text(matcher: &Matcher) -> String {
 
 fn mount(mount: &Mount) -> String {
     let mut table = Table::default();
-    table.set_text("path", mount.path.as_ref());
+    table.set("path", texts(&mount.paths().collect::<Vec<_>>()));
     table.set("options", options(&mount.options));
     table.set_text("fs_type", mount.fs_type.as_ref());
     table.set_text("owner", mount.owner.as_ref().map(|owner| &owner.text));
     table.set_unless("check", mount.check, false);
+    table.set_text("idle", mount.idle.map(duration));
+    table.set_unless("on_demand", mount.on_demand, false);
+    table.set_unless("remap", mount.remap, false);
     table.inline()
 }
 

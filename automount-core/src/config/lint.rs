@@ -4,11 +4,13 @@ use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use super::convert::match_text;
-use super::{Config, timing};
+use super::{Config, staying, timing};
 use crate::host::{accounts, keys, tools};
 use crate::layer::{self, Opening};
 use crate::plan::{import_helper, options};
-use crate::rules::{Condition, Deed, Entry, Field, ImportStep, KeySource, Matcher, Patterns, Rule};
+use crate::rules::{
+    Condition, Deed, Entry, Field, ImportStep, KeySource, Matcher, Mount, Patterns, Rule,
+};
 use crate::template::Argv;
 use crate::text::printable;
 
@@ -243,7 +245,8 @@ fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
         }
     }
     warnings.extend(timing::warnings(rule));
-    let mut paths = rule.mounts.iter().filter_map(|mount| mount.path.as_ref());
+    warnings.extend(staying::warnings(rule));
+    let mut paths = rule.mounts.iter().flat_map(Mount::paths);
     if paths.any(|path| path.to_string().starts_with('~')) {
         warnings.push("`~` in a mount's path is a plain name under the mount root; write the home directory in full".into());
     }
@@ -269,6 +272,8 @@ fn rule_warnings(rule: &Rule, programs: &mut Programs) -> Vec<String> {
         let limits = [
             (rule.mounts.iter().any(|mount| mount.path.is_some()), "choose the path"),
             (rule.mounts.iter().any(|mount| mount.owner.is_some()), "choose the owner"),
+            (rule.mount_that_rests().is_some(), "do `idle` or `on_demand`"),
+            (rule.mounts.iter().any(|mount| mount.remap), "do `remap`"),
             (rule.mounts.len() > 1, "mount a volume twice"),
             (rule.assemble, "assemble an array"),
             (

@@ -9,6 +9,7 @@ mod locate;
 mod native;
 mod nesting;
 mod stamp;
+mod staying;
 mod timing;
 
 use std::path::{Path, PathBuf};
@@ -21,7 +22,9 @@ use stamp::Stamp;
 use crate::device::Device;
 use crate::error::Error;
 use crate::host::files;
-use crate::rules::{DEFAULT_RULE, Decision, Entry, Matcher, Rule, RuleList, RuleSet, Settings};
+use crate::rules::{
+    DEFAULT_RULE, Decision, Entry, Matcher, Mount, Rule, RuleList, RuleSet, Settings,
+};
 use crate::text::{Undecodable, decode_file, shown};
 
 const LARGEST_MIB: u64 = 16;
@@ -158,6 +161,20 @@ impl Draft {
             .push(crate::text::printable(format!("{}: {warning}", source.origin(offset))));
     }
 
+    /// The owner that `remap` needs may be in the settings of any file, so this comes after the last one.
+    fn check_and_finish(self) -> Result<Config, ConfigError> {
+        let entries = self.entries.iter().map(|entry| (entry.origin.as_str(), &*entry.rule));
+        let mut rules = entries.chain(self.default.iter().map(|rule| ("[default]", rule)));
+        let lacks_owner = |mount: &Mount| mount.remap && mount.owner.is_none();
+        match rules.find(|(_, rule)| rule.mounts.iter().any(lacks_owner)) {
+            Some((origin, _)) if self.settings.owner.is_none() => Err(ConfigError::in_file(
+                Path::new(origin),
+                Mount::remap_lacks_owner().during(origin),
+            )),
+            _ => Ok(self.finish()),
+        }
+    }
+
     fn finish(self) -> Config {
         let default = self.default.unwrap_or_else(|| Rule::new(DEFAULT_RULE));
         Config {
@@ -180,14 +197,14 @@ impl Config {
         files::check_size(text.as_ref(), LARGEST_MIB)
             .map_err(|error| ConfigError::in_file(Path::new("config"), error))?;
         draft.add(text.as_ref(), "config", Format::Native)?;
-        Ok(draft.finish())
+        draft.check_and_finish()
     }
 
     /// Reads one file of any format, which is told by its content. For root it must not be world-writable.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let mut draft = Draft::default();
         draft.add_file(path.as_ref(), false, Format::named_by(&path))?;
-        Ok(draft.finish())
+        draft.check_and_finish()
     }
 
     /// Reads `config.toml` and `conf.d/*.toml` from their usual place, else an older tool's file from its own, else
@@ -204,7 +221,7 @@ impl Config {
             draft.add_file(&path, true, if_blank)?;
         }
         draft.about.searched = Some(format);
-        Ok(draft.finish())
+        draft.check_and_finish()
     }
 
     /// The format that it was written in.

@@ -83,6 +83,11 @@ fn a_mistake_is_pointed_at_with_its_cure() {
         ("default.on_mount = { run = 'a', ok_status = '0' }", "such as [0, 1]"),
         ("default.on_mount = { notify = 'a', ok_status = 1 }", "belongs to a run or shell step"),
         ("default.on_mount = { run = 'a', name = ' ' }", "a step cannot be named"),
+        ("default.mount.path = []", "an empty list"),
+        ("default.mount.path = ['{name}', 'spare']", "would never be used"),
+        ("default.mount.path = ['usb0', '../usb1']", "holds `..`"),
+        ("default.mount.idle = '10ms'", "between a second and a week"),
+        ("default.mount = [{ idle = '1m' }, { path = 'b' }]", "a rule with one mount"),
         ("default.mount.path = '{date}'", "has no value yet"),
         ("default.mount = 'backup'", "a table such as { path"),
         ("default.mount.options = ['uid={label}']", "a placeholder in mount options"),
@@ -367,4 +372,13 @@ fn what_is_meant_as_it_is_gets_no_warning_even_after_convert() {
         let again = Config::parse(converted(format!("default.on_mount = {step}"))).unwrap();
         assert_eq!(again.warnings(), [""; 0], "{step}");
     }
+}
+
+#[test]
+fn remap_needs_an_owner_in_the_mount_or_in_the_settings() {
+    let error = Config::parse("[[rule]]\nmatch = {}\nmount.remap = true").unwrap_err().to_string();
+    assert!(error.contains("config:1") && error.contains("`remap` needs an `owner`"), "{error}");
+    let keys = "{ path = [\"a\", \"b\"], idle = \"10m\", on_demand = true, remap = true }";
+    let config = Config::parse(format!("settings.owner = 'root'\ndefault.mount = {keys}")).unwrap();
+    assert!(config.to_toml().contains(keys), "{}", config.to_toml());
 }

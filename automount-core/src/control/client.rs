@@ -74,7 +74,11 @@ pub enum UnlockWith {
 /// Follows links and relative paths here, where the caller's directory and rights apply.
 pub(crate) fn resolve_name(name: &Path) -> PathBuf {
     let is_path = !Selector(name).is_tag() && (name.components().count() > 1 || name.is_dir());
-    is_path.then(|| name.canonicalize().ok()).flatten().unwrap_or_else(|| name.to_owned())
+    // A slash at the end would wake a volume that rests there.
+    is_path
+        .then(|| name.components().as_path().canonicalize().ok())
+        .flatten()
+        .unwrap_or_else(|| name.to_owned())
 }
 
 fn not_running(cause: impl fmt::Display) -> Error {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::event_loop::{EventLoop, Loader, LoopState};
 use super::mailbox::{Inbox, Message};
+use super::traps::Traps;
 use super::{Automounter, Executor, Surveyor, policy_for};
 use crate::control::Handle;
 use crate::control::server::Server;
@@ -160,7 +161,7 @@ impl Builder {
             }
             None => Server::default(),
         };
-        let executor = match directory.as_deref().filter(|_| is_live) {
+        let mut executor = match directory.as_deref().filter(|_| is_live) {
             _ if is_dry_run => Executor::dry_run(is_live),
             live_directory => Executor {
                 mounter: self.mounter.map_or_else(|| usual_mounter(live_directory), Ok)?,
@@ -173,6 +174,11 @@ impl Builder {
             },
         };
         let inbox = Inbox::new()?;
+        if let Some(directory) = directory.filter(|_| executor.mounter.can_mount_on_access()) {
+            let mailbox = Arc::clone(&inbox.0);
+            let listener = move |path, news| mailbox.post(Message::Trap(path, news));
+            executor.traps = Some(Arc::new(Traps::new(&directory, listener)));
+        }
         let mailbox = Arc::clone(&inbox.0);
         let feed = Feed::new(move |news| mailbox.post(Message::News(news)))?;
         {

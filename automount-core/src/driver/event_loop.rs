@@ -11,6 +11,7 @@ use rustix::event::{PollFd, PollFlags};
 use super::deferred::Deferred;
 use super::executor::{Listener, StepNews};
 use super::mailbox::{Inbox, Message};
+use super::traps::TrapNews;
 use super::workers::Workers;
 use super::{Executor, Surveyor};
 use crate::control::server::{Incoming, Server};
@@ -54,6 +55,8 @@ pub(super) struct LoopState {
     pub workers: Workers,
     /// What is to happen once the snapshot with this number has come in.
     pub deferred: VecDeque<(u64, Deferred)>,
+    /// Answers that have to wait until the paths that the config holds are held.
+    pub after_traps: Vec<Deferred>,
     pub has_requests: bool,
     actions: Vec<Action>,
     /// Events that wait for a mount to finish, and until when at most.
@@ -92,6 +95,7 @@ impl EventLoop {
         }
         self.perform_held_back();
         self.feed.stop();
+        self.executor.traps.iter().for_each(|traps| traps.hang_up());
         if let Some(journal) = self.journal.as_ref().filter(|_| self.machine.is_ready()) {
             let anyone = Caller { uid: u32::MAX, ..Caller::default() };
             journal.publish(Some(&Status { daemon: false, ..self.machine.status(&anyone) }));
@@ -165,6 +169,10 @@ impl EventLoop {
         messages.into_iter().for_each(|message| self.on_message(message));
         incoming.into_iter().for_each(|incoming| self.on_incoming(incoming));
         self.perform_all();
+        if !self.state.after_traps.is_empty() && !self.machine.is_setting_traps() {
+            self.resume_after_traps();
+            self.perform_all();
+        }
         if self.state.held_until.is_some_and(|due| due <= Instant::now()) {
             self.perform_held_back();
         }
@@ -214,6 +222,8 @@ impl EventLoop {
                 self.server.publish_output(&rule, line)
             }
             Message::Finished(work, outcome) => self.finish(work, outcome),
+            Message::Trap(path, TrapNews::Access) => self.input(Input::Access(path)),
+            Message::Trap(path, TrapNews::KeeperEnded) => self.input(Input::KeeperEnded(path)),
             Message::Client(stream) => self
                 .server
                 .add_local(stream)
@@ -257,9 +267,7 @@ impl EventLoop {
                     self.state.cancels.insert(work, Cancel::new());
                     self.state.actions.push(action);
                 }
-                Action::Emit(_) | Action::Log(_) | Action::Reply(..) => {
-                    self.state.actions.push(action)
-                }
+                _ => self.state.actions.push(action),
             }
         }
     }
@@ -320,6 +328,10 @@ impl EventLoop {
                 self.server.publish(&event);
             }
             Action::Log(line) => log::info!("{line}"),
+            Action::LogError(line) => log::error!("{line}"),
+            Action::Answer { path, is_mounted } => {
+                self.executor.traps.iter().for_each(|traps| traps.answer(&path, is_mounted))
+            }
             Action::Reply(request, outcome) => self.reply(request, outcome),
             Action::Cancel(_) | Action::Kill(_) => {}
         }
@@ -333,7 +345,7 @@ impl EventLoop {
                 return self.finish(id, self.executor.perform(work, &cancel, &Listener::default()));
             }
             Work::Mount(request) => Some(("mounting", request.device())),
-            Work::Unmount(request) => Some(("unmounting", request.device())),
+            Work::Unmount(request) | Work::Rest(request) => Some(("unmounting", request.device())),
             Work::Eject(disk) => Some(("ejecting", disk)),
             _ => None,
         };

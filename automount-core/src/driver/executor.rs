@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::import_lines::ImportLines;
 use super::keys;
 use super::output::StepOutput;
+use super::traps::Traps;
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
 use crate::history;
@@ -15,7 +16,7 @@ use crate::host::writeback;
 use crate::import::HelperLine;
 use crate::layer;
 use crate::lifecycle::{Done, KeyFrom, Outcome, Work};
-use crate::mounter::{DryRun, Mounter, require_idle};
+use crate::mounter::{DryRun, Mounted, Mounter, is_trap, require_idle};
 use crate::plan::{Errand, PlannedStep, StartSignal};
 use crate::runner::Runner;
 use crate::text::shown;
@@ -31,6 +32,8 @@ pub(crate) struct Executor {
     pub vacated: Arc<Vec<PathBuf>>,
     /// The directory of the history, if runs are recorded.
     pub history: Option<Arc<PathBuf>>,
+    /// `None` if the mounter cannot mount on them.
+    pub traps: Option<Arc<Traps>>,
 }
 
 /// What a step tells while it runs.
@@ -62,6 +65,7 @@ impl Executor {
             is_dry_run: true,
             vacated: Arc::default(),
             history: None,
+            traps: None,
         }
     }
 
@@ -86,9 +90,24 @@ impl Executor {
                 format!("{} is in use or not empty", shown(request.path())),
             )
             .with_cure("clear it, or give the rule another `path`")),
-            Work::Mount(request) => {
+            Work::Mount(mut request) => {
+                request.trap = self.traps.as_ref().and_then(|traps| traps.root_at(request.path()));
                 return mounter.mount(&request, cancel).map(Done::Mounted).into();
             }
+            Work::SetTrap { path, trusted_prefix } => {
+                let real_path = self.traps().and_then(|traps| traps.set(&path, &trusted_prefix));
+                return real_path.map(|path| Done::Mounted(Mounted::at(path))).into();
+            }
+            Work::RemoveTrap { path, directories } => {
+                self.traps.iter().try_for_each(|traps| traps.remove(&path, &directories))
+            }
+            Work::AwaitIdle(path, idle) => {
+                self.traps().and_then(|traps| traps.wait_until_idle(&path, idle, cancel))
+            }
+            Work::Rest(request) => mounter
+                .check_unused(&request)
+                .inspect_err(|error| log::debug!("not unmounted as idle: {error}"))
+                .and_then(|()| mounter.unmount(&request)),
             Work::Watch(scope) => {
                 self.runner.wait_until_empty(&scope, cancel);
                 Ok(())
@@ -132,6 +151,13 @@ impl Executor {
             Work::Flush | Work::CheckIdle(_) | Work::Rescan(_) => Ok(()),
         };
         result.map(|()| Done::Plainly).into()
+    }
+
+    fn traps(&self) -> Result<&Traps> {
+        self.traps.as_deref().ok_or_else(|| {
+            Error::new(ErrorKind::Unsupported, "only root's mounter can mount on access")
+                .with_cure("run the daemon as root")
+        })
     }
 
     fn step(
@@ -189,7 +215,8 @@ impl Executor {
 
     fn missing_directories(&self, path: &Path) -> Vec<PathBuf> {
         let is_missing = |part: &&Path| {
-            if self.is_live { part.symlink_metadata().is_err() } else { *part == path }
+            // Unlike `symlink_metadata`, this does not wake a volume that rests there.
+            if self.is_live { rustix::fs::lstat(*part).is_err() } else { *part == path }
         };
         path.ancestors().take_while(is_missing).map(Into::into).collect()
     }
@@ -208,6 +235,7 @@ impl Executor {
         self.is_dry_run
             && self.is_live
             && !self.vacated.iter().any(|vacated| vacated == path)
+            && !is_trap(path)
             && is_occupied()
     }
 

@@ -1,9 +1,11 @@
 //! How other threads reach the event loop.
 
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use super::executor::StepNews;
+use super::traps::TrapNews;
 use crate::control::Link;
 use crate::error::{Error, Result};
 use crate::host::lock;
@@ -18,6 +20,7 @@ pub(super) enum Message {
     SourceEnded(Option<Error>),
     Step(WorkId, StepNews),
     Finished(WorkId, Outcome),
+    Trap(PathBuf, TrapNews),
     Client(UnixStream),
     Rules(Option<RequestId>, Result<Arc<dyn RuleSet>>),
     /// The last `inhibit` from before our start has let go.

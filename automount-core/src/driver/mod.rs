@@ -11,6 +11,7 @@ mod output;
 mod requests;
 mod session;
 mod surroundings;
+mod traps;
 mod workers;
 
 use std::thread::JoinHandle;

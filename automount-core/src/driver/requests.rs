@@ -143,7 +143,18 @@ impl EventLoop {
         due.into_iter().for_each(|(_, deferred)| self.resume(deferred));
     }
 
+    pub(super) fn resume_after_traps(&mut self) {
+        std::mem::take(&mut self.state.after_traps).into_iter().for_each(|next| self.resume(next));
+    }
+
     fn resume(&mut self, deferred: Deferred) {
+        // The daemon says that it is ready once it has had these answers, and services that use the paths wait for that.
+        if matches!(deferred, Deferred::Status(..) | Deferred::Acknowledge(_)) {
+            self.input(Input::Tick);
+            if self.machine.is_setting_traps() {
+                return self.state.after_traps.push(deferred);
+            }
+        }
         match deferred {
             Deferred::Finish(work) => self.finish(work, Ok(Done::Plainly).into()),
             _ if self.is_stopping() => {}
@@ -151,7 +162,6 @@ impl EventLoop {
                 self.input(Input::Command(id, caller, *command))
             }
             Deferred::Status(id, caller) => {
-                self.input(Input::Tick);
                 let status = self.machine.status(&caller);
                 self.server.answer(
                     id,

@@ -9,6 +9,7 @@ pub(crate) mod disk_lock;
 mod family;
 pub(crate) mod files;
 pub(crate) mod fstab;
+pub(crate) mod keeper;
 pub(crate) mod keyring;
 pub(crate) mod keys;
 pub(crate) mod login;

@@ -146,6 +146,12 @@ impl Tool {
         self
     }
 
+    /// Starts it, and leaves it running when we end. Only its standard error is ours to read.
+    pub(crate) fn outlive_us(mut self, input: Stdio, output: Stdio) -> Result<std::process::Child> {
+        prepare_child(&mut self.command, ChildSetup { dies_with_us: false, ..self.setup });
+        self.command.stdin(input).stdout(output).spawn().cannot(|| format!("run `{}`", self.name))
+    }
+
     /// Runs it, whatever its exit status.
     pub(crate) fn output(mut self) -> Result<Output> {
         prepare_child(&mut self.command, self.setup);

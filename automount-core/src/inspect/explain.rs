@@ -66,7 +66,10 @@ pub struct PlannedMount {
     pub options: Vec<String>,
     /// Whether fsck runs first.
     pub check: bool,
-    /// Options that were dropped, and the like.
+    /// The ids of the user and the group that `remap` shows as the owner.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub remap: Option<(u32, u32)>,
+    /// Options that were dropped, what `idle` and `on_demand` do, and the like.
     pub notes: Vec<String>,
 }
 
@@ -255,11 +258,12 @@ fn explanation(
         every_ms: with_run.and_then(|rule| rule.every?.as_millis().try_into().ok()),
         mounts: mounts
             .into_iter()
-            .map(|MountRequest { path, fs_type, options, notes, .. }| PlannedMount {
+            .map(|MountRequest { path, fs_type, options, notes, remap, .. }| PlannedMount {
                 path,
                 fs_type,
                 options,
                 check,
+                remap,
                 notes,
             })
             .collect(),

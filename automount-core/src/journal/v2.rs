@@ -26,6 +26,8 @@ pub(crate) struct State {
     /// The UUIDs of the volumes that went while they were being browsed.
     #[serde(default)]
     pub browsed: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub traps: Vec<Trap>,
     /// The last few volumes that have gone, the oldest first.
     pub past: Vec<Past>,
 }
@@ -41,6 +43,15 @@ pub(crate) struct Image {
     pub image: BytePath,
     pub medium: Option<Medium>,
     pub host: Option<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Trap {
+    pub path: BytePath,
+    pub real_path: BytePath,
+    pub trusted_prefix: BytePath,
+    pub directories: Vec<BytePath>,
+    pub is_held: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -134,7 +145,7 @@ words! {
     Health { Sound, Failed, Unusable }
     Depth { Unmount, Clear, Eject }
     Leaving { Begun, Warned, Ready, Lowered }
-    MountState { Reserved, Planned, Made, Seen, Lost }
+    MountState { Reserved, Planned, Made, Seen, Resting, Lost }
     Announced { Own, Foreign }
     Role { Awaited, Detached, Leftover }
 }
@@ -143,6 +154,7 @@ words! {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Goal {
     Up(Option<ChosenMount>),
+    OnAccess,
     Down { takedown: u64, leaving: Leaving, mounts_before: usize, if_refused: Box<Goal> },
     LeftAlone(Why),
     Failed,
@@ -260,7 +272,10 @@ impl State {
                 && indexes.all(|(_, index)| *index < usize::MAX / 2)
                 && steps.results.iter().all(|step| step.number > 0)
         };
+        let mut of_traps =
+            self.traps.iter().flat_map(|trap| trap.directories.iter().chain([&trap.path]));
         ids.len() == self.volumes.len()
+            && of_traps.all(|path| path.is_absolute())
             && self.highest_id() < u64::MAX / 2
             && self.volumes.iter().all(is_sound)
     }
@@ -286,7 +301,7 @@ impl State {
             volume.device.node += " (before the reboot)";
             volume.device.properties.remove_where(|key| key == "ID_FS_TYPE");
         }
-        Self { volumes: self.volumes, past: self.past, ..Self::default() }
+        Self { volumes: self.volumes, traps: self.traps, past: self.past, ..Self::default() }
     }
 
     pub(crate) fn mount_points(&self) -> impl Iterator<Item = &PathBuf> {

@@ -210,6 +210,16 @@ impl Machine {
                 self.edit(id, |volume, _| volume.run_again(Trigger::Again));
             }
         }
+        // With no daemon, nobody would be there for the next access.
+        let is_meant = |volume: &&Volume| {
+            !self.mode.is_daemon
+                && !self.mode.is_dry_run
+                && volume.is_resting()
+                && self.media.is_included(volume.facts())
+        };
+        for id in self.volumes.all().filter(is_meant).map(Volume::id).collect::<Vec<_>>() {
+            self.edit(id, |volume, _| volume.wake());
+        }
         self.consider_all();
         Ok(())
     }
@@ -356,6 +366,12 @@ impl Machine {
                 }
                 _ if is_staying && (is_mounted || (is_on_its_way && chosen.is_none())) => {}
                 _ => unmounted.push(self.check_is_free(target.facts()).map(|()| target)?),
+            }
+        }
+        for target in targets {
+            let volume = self.view().volume_of(target.facts());
+            if let Some(id) = volume.filter(|volume| volume.is_resting()).map(Volume::id) {
+                self.edit(id, |volume, _| volume.wake());
             }
         }
         for target in unmounted {

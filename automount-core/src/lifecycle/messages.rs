@@ -42,6 +42,10 @@ pub(crate) enum Input {
     /// What an import has said of itself.
     Import(WorkId, HelperLine),
     Finished(WorkId, Outcome),
+    /// A process waits at the trap with this path.
+    Access(PathBuf),
+    /// The trap with this path has lost its keeper, or has been unmounted.
+    KeeperEnded(PathBuf),
     Command(RequestId, Caller, Command),
     /// An `inhibit` from before our start still runs. It lasts until it is withdrawn.
     Inhibited(RequestId),
@@ -63,6 +67,13 @@ pub(crate) enum Action {
     Emit(Box<Event>),
     /// A line for the log alone, about a device that no rule has taken.
     Log(String),
+    /// A failure that is no volume's.
+    LogError(String),
+    /// Lets the access that waits at this trap go on, or fails it.
+    Answer {
+        path: PathBuf,
+        is_mounted: bool,
+    },
     Reply(RequestId, Result<Vec<VolumeStatus>>),
 }
 
@@ -87,6 +98,19 @@ pub(crate) enum Work {
     /// Fails if the device holds swap that is in use, or is a mapping that a program has open.
     CheckIdle(Device),
     Unmount(UnmountRequest),
+    /// Unmounts, unless it is in use in any namespace.
+    Rest(UnmountRequest),
+    /// Takes over the trap that is at the path, or sets one. Its result is the path with every link resolved.
+    SetTrap {
+        path: PathBuf,
+        trusted_prefix: PathBuf,
+    },
+    RemoveTrap {
+        path: PathBuf,
+        directories: Vec<PathBuf>,
+    },
+    /// Finishes once what is mounted on this trap has been unused for so long.
+    AwaitIdle(PathBuf, Duration),
     Unlock {
         device: Device,
         name: String,

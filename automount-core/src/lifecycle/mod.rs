@@ -35,6 +35,8 @@ mod stored;
 mod takedown;
 mod takedown_plan;
 mod targets;
+mod trap_work;
+mod traps;
 mod volume;
 
 use std::path::PathBuf;
@@ -55,6 +57,7 @@ use self::requests::{Requests, Until};
 use self::status::Departed;
 use self::takedown::{By, Depth, End, Progress, Takedowns, Task};
 use self::takedown_plan::Plan;
+use self::traps::{Trap, Traps};
 
 use self::holds::Holds;
 use self::volume::{Down, Effects, Move, Next, Trigger, View, Volume, Volumes};
@@ -96,6 +99,7 @@ pub(crate) struct Machine {
     volumes: Volumes,
     departed: Departed,
     paths: Paths,
+    traps: Traps,
     takedowns: Takedowns,
     requests: Requests,
     holds: Holds,
@@ -119,6 +123,7 @@ impl Machine {
             volumes: Volumes::default(),
             departed: Departed::default(),
             paths: Paths::default(),
+            traps: Traps::default(),
             takedowns: Takedowns::default(),
             requests: Requests::default(),
             holds: Holds::default(),
@@ -140,6 +145,8 @@ impl Machine {
                 self.on_scope(work, |volume, fx| volume.on_import(work, line, fx))
             }
             Input::Finished(work, outcome) => self.on_finished(work, outcome),
+            Input::Access(path) => self.edit_trap(&path, Trap::on_access),
+            Input::KeeperEnded(path) => self.edit_trap(&path, Trap::on_keeper_ended),
             Input::Command(request, caller, command) => self.on_command(request, caller, command),
             Input::Inhibited(request) => self.holds.add(request, None),
             Input::Withdrawn(request) => self.withdraw(request),
@@ -164,7 +171,7 @@ impl Machine {
         self.is_ready()
             && self.volumes.active().next().is_none()
             && (self.takedowns.is_empty() || self.is_stopping())
-            && self.out.has_only_scopes()
+            && self.out.has_only_watches()
     }
 
     /// When to send [`Input::Tick`] even if nothing else has happened.
@@ -212,17 +219,30 @@ impl Machine {
     }
 
     fn view(&self) -> View<'_> {
-        let Self { policy, media, paths, volumes, takedowns, holds, .. } = self;
+        let Self { policy, media, paths, traps, volumes, takedowns, holds, .. } = self;
         let (rules, now, is_stopping) = (&*self.rules, self.out.now(), self.is_stopping());
-        let is_daemon = self.mode.is_daemon;
-        View { rules, policy, now, is_daemon, is_stopping, media, paths, volumes, takedowns, holds }
+        let Mode { is_daemon, is_dry_run, .. } = self.mode;
+        View {
+            rules,
+            policy,
+            now,
+            is_daemon,
+            is_dry_run,
+            is_stopping,
+            media,
+            paths,
+            traps,
+            volumes,
+            takedowns,
+            holds,
+        }
     }
 
     fn edit(&mut self, id: VolumeId, change: impl FnOnce(&mut Volume, &mut Effects<'_>)) {
         let (Mode { is_daemon, nonce, .. }, is_stopping) = (self.mode.clone(), self.is_stopping());
-        let Self { out, paths, media, .. } = self;
+        let Self { out, paths, traps, media, .. } = self;
         self.volumes.edit(id, |volume| {
-            change(volume, &mut Effects { out, paths, media, is_daemon, is_stopping, nonce })
+            change(volume, &mut Effects { out, paths, traps, media, is_daemon, is_stopping, nonce })
         });
     }
 
@@ -242,8 +262,10 @@ impl Machine {
         }
         while self.is_ready() {
             self.volumes.wake_blocked();
-            let has_moved =
-                self.advance_volumes() || self.advance_takedowns() || self.advance_requests();
+            let has_moved = self.advance_volumes() || self.advance_takedowns() || {
+                self.advance_traps();
+                self.advance_requests()
+            };
             if !has_moved && self.volumes.is_settled() {
                 return;
             }
@@ -453,7 +475,11 @@ impl Machine {
                 let names = self.media.loop_of(&image).map(|medium| medium.disk.clone());
                 self.requests.wait(request, Until::Mounted(names.into_iter().collect()));
             }
-            Some(Purpose::Record | Purpose::Nothing) | None => {}
+            Some(Purpose::Trap(path)) => self.on_trap_operation(&path, outcome.result),
+            Some(Purpose::Idleness(path)) if outcome.result.is_ok() => {
+                self.edit_trap(&path, |trap| trap.on_idle(work))
+            }
+            Some(Purpose::Idleness(_) | Purpose::Record | Purpose::Nothing) | None => {}
         }
     }
 
@@ -464,6 +490,7 @@ impl Machine {
             self.edit(id, |volume, _| volume.mark_rule_stale());
         }
         if self.is_ready() {
+            self.hold_paths();
             self.consider_all();
         }
     }

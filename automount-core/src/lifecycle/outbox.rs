@@ -21,6 +21,9 @@ pub(super) enum Purpose {
     Attached(RequestId, PathBuf),
     /// A new look at the disk of this name, now that its last medium is unmounted.
     Reread(String),
+    Trap(PathBuf),
+    /// The watch over what is mounted on this trap.
+    Idleness(PathBuf),
     Record,
     Nothing,
 }
@@ -132,10 +135,11 @@ impl Outbox {
         !self.records.is_empty()
     }
 
-    pub(super) fn has_only_scopes(&self) -> bool {
-        self.work
-            .values()
-            .all(|purpose| matches!(purpose, Purpose::Scope(_) | Purpose::Question(_)))
+    /// Whether all that is under way may go on for ever.
+    pub(super) fn has_only_watches(&self) -> bool {
+        self.work.values().all(|purpose| {
+            matches!(purpose, Purpose::Scope(_) | Purpose::Question(_) | Purpose::Idleness(_))
+        })
     }
 
     /// Returns when that will be.

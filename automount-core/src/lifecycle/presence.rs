@@ -164,6 +164,12 @@ impl Machine {
     fn consider(&mut self, name: &str) {
         let is_known = |facts: &&Arc<Facts>| facts.has_medium() && !facts.is_unprobed;
         let Some(facts) = self.inventory().facts(name).filter(is_known).cloned() else { return };
+        // Nothing keeps a resting volume from being formatted, and its rule has not vouched for the new filesystem.
+        let is_replaced =
+            |volume: &&Volume| volume.is_resting() && identity(volume.facts()) != identity(&facts);
+        if let Some(id) = self.volumes.named(name).filter(is_replaced).map(Volume::id) {
+            self.edit(id, Volume::lose);
+        }
         let view = self.view();
         let beneath = view.volumes_beneath(&facts);
         if let Some(id) = view.volume_of(&facts).map(Volume::id) {
@@ -297,6 +303,7 @@ impl Machine {
         self.volumes.wake(concerned);
         unmounted_by_others.iter().for_each(|facts| self.media.keep_hands_off(facts));
         if before != after {
+            self.traps.retry();
             self.retry_cleanups();
         }
     }

@@ -117,6 +117,7 @@ impl Waiter {
             Until::Mounted(names) => (Some(names), |volume| {
                 volume.is_rising()
                     || volume.is_retreating()
+                    || volume.is_waking()
                     || (!volume.is_announced()
                         && (volume.has_operation() || volume.down().is_some()))
             }),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::media::survives;
 use super::status::Departed;
 use super::takedown::Takedowns;
+use super::traps::Traps;
 use super::volume::Volume;
 use super::{Caller, Machine, Mode, Phase, VolumeId};
 use crate::device::{Device, Surroundings};
@@ -19,6 +20,7 @@ impl Machine {
         Stored {
             volumes,
             takedowns: self.takedowns.store(),
+            traps: self.traps.store(),
             past: self.departed.store(),
             ..self.media.store()
         }
@@ -28,6 +30,9 @@ impl Machine {
         self.media.load(&stored);
         self.departed = Departed::new(stored.past);
         self.takedowns = Takedowns::load(stored.takedowns);
+        if !self.mode.is_dry_run {
+            self.traps = Traps::load(stored.traps);
+        }
         for volume in stored.volumes {
             self.volumes.insert(Volume::load(volume, &mut self.paths));
         }
@@ -52,6 +57,7 @@ impl Machine {
         let stored = std::mem::take(&mut **stored);
         self.phase = Phase::Running;
         self.load(stored);
+        self.hold_paths();
         // The oldest first, so that what is built on a volume finds it settled.
         for id in self.volumes.all().map(Volume::id).collect::<Vec<_>>() {
             self.resume(id);

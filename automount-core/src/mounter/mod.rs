@@ -17,7 +17,7 @@ use rustix::io::Errno;
 pub use dry_run::DryRun;
 pub use mock::MockMounter;
 pub use system::SystemMounter;
-pub(crate) use system::{missing_driver, require_idle};
+pub(crate) use system::{Trap, TrapDirectory, is_trap, missing_driver, require_idle};
 #[cfg(feature = "dbus")]
 pub use udisks::UdisksMounter;
 
@@ -48,6 +48,12 @@ pub trait Mounter: Send + Sync {
     /// The mounter that this one wraps, to which every method with a default then passes its call.
     fn inner(&self) -> Option<&dyn Mounter> {
         None
+    }
+
+    /// Whether its mounts are made by a [`SystemMounter`], which alone can do `idle` and `on_demand`. With any other,
+    /// such a volume is mounted at once and stays so.
+    fn can_mount_on_access(&self) -> bool {
+        self.inner().is_some_and(Mounter::can_mount_on_access)
     }
 
     /// Changes nothing, and fails with [`ErrorKind::Busy`] if an unmount would be refused now, or would leave the

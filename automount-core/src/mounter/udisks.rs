@@ -164,9 +164,10 @@ impl Mounter for UdisksMounter {
         )?;
         let mut mounted = Mounted::at(reply.body().deserialize::<String>().map_err(translate)?);
         mounted.options = in_force::options(&mounted.path);
-        Ok(in_force::why_read_only(request, &mounted.path)
-            .into_iter()
-            .fold(mounted, Mounted::with_note))
+        let unmapped = request.remap().map(|_| "without `remap`, which UDisks2 cannot do".into());
+        let notes = in_force::why_read_only(request, &mounted.path).into_iter().chain(unmapped);
+        let note = notes.reduce(|notes, note| format!("{notes}; {note}"));
+        Ok(note.into_iter().fold(mounted, Mounted::with_note))
     }
 
     /// After a yank udisksd cleans up by itself, and it removes the directories that it made.

@@ -1,8 +1,10 @@
 //! The path, type and options of one mount.
 
 use std::ffi::OsString;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
 
 use super::filesystems::{self, Filesystem, Ownership};
 use super::options;
@@ -10,7 +12,7 @@ use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::fstab::TabEntry;
 use crate::rules::{Mount, Owner, Settings, parse_options};
-use crate::template::Values;
+use crate::template::{Template, Values};
 use crate::text::shown;
 
 /// A mount for a [`Mounter`](crate::Mounter) to make.
@@ -24,6 +26,9 @@ pub struct MountRequest {
     pub(crate) notes: Vec<String>,
     pub(crate) trusted_prefix: PathBuf,
     pub(crate) fellow_members: Vec<PathBuf>,
+    pub(crate) remap: Option<(u32, u32)>,
+    /// The root directory of the trap that is at the path.
+    pub(crate) trap: Option<Arc<OwnedFd>>,
 }
 
 impl MountRequest {
@@ -63,6 +68,11 @@ impl MountRequest {
         &self.fellow_members
     }
 
+    /// The user and group that are to be shown as the owner of what belongs to the root directory's owner.
+    pub fn remap(&self) -> Option<(u32, u32)> {
+        self.remap
+    }
+
     /// Adds options such as `ro,noexec`, which override those that it has. For a mounter that wraps another.
     pub fn with_options(mut self, options: &str) -> Result<Self> {
         for option in parse_options(options)? {
@@ -80,12 +90,18 @@ pub(crate) struct Target {
     /// Whether its last part has a placeholder, and so may get `-2` and `-3`.
     pub is_generated: bool,
     trusted_prefix: PathBuf,
+    /// The next in the rule's list.
+    pub if_taken: Option<Box<Target>>,
 }
 
 impl Target {
     pub(crate) fn of_fstab(line: &TabEntry) -> Self {
         let trusted_prefix = line.target.parent().unwrap_or(&line.target).to_owned();
-        Self { path: line.target.clone(), is_generated: false, trusted_prefix }
+        Self { path: line.target.clone(), is_generated: false, trusted_prefix, if_taken: None }
+    }
+
+    pub(crate) fn trusted_prefix(&self) -> &Path {
+        &self.trusted_prefix
     }
 
     /// The first attempt is number 1.
@@ -113,13 +129,33 @@ impl MountPolicy {
 
     pub(crate) fn target(&self, mount: &Mount, values: &Values<'_>) -> Result<Target> {
         let root = &self.settings.mount_root;
-        let Some(template) = &mount.path else {
-            return Ok(Target {
-                path: root.join(values.device.name()),
-                is_generated: true,
-                trusted_prefix: root.clone(),
-            });
-        };
+        let list = mount.paths().map(|template| self.fill_in(template, values));
+        let first = list
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .rev()
+            .reduce(|next, target| Target { if_taken: Some(Box::new(next)), ..target });
+        Ok(first.unwrap_or_else(|| Target {
+            path: root.join(values.device.name()),
+            is_generated: true,
+            trusted_prefix: root.clone(),
+            if_taken: None,
+        }))
+    }
+
+    pub(crate) fn fixed_target(&self, path: PathBuf) -> Target {
+        let root = &self.settings.mount_root;
+        let prefix = if path.starts_with(root) { root } else { path.parent().unwrap_or(&path) };
+        Target { trusted_prefix: prefix.to_owned(), path, is_generated: false, if_taken: None }
+    }
+
+    /// The paths that `on_demand` holds whether or not their drive is there.
+    pub(crate) fn held_targets(&self) -> impl Iterator<Item = Target> {
+        self.settings.held.iter().map(|path| self.fixed_target(path.clone()))
+    }
+
+    fn fill_in(&self, template: &Template, values: &Values<'_>) -> Result<Target> {
+        let root = &self.settings.mount_root;
         let (source, filled) = (template.to_string(), template.expand(values)?);
         let is_fixed = template.literal().is_some();
         let parts = |path: &Path| {
@@ -144,7 +180,7 @@ impl MountPolicy {
             let fixed = Path::new(template.fixed_directory());
             fixed.parent().filter(|_| is_fixed).unwrap_or(fixed).components().collect()
         };
-        Ok(Target { path, is_generated: !is_fixed, trusted_prefix })
+        Ok(Target { path, is_generated: !is_fixed, trusted_prefix, if_taken: None })
     }
 
     pub(crate) fn fs_type<'a>(mount: &'a Mount, device: &'a Device) -> Result<&'a str> {
@@ -213,7 +249,18 @@ impl MountPolicy {
             notes,
             trusted_prefix: target.trusted_prefix.clone(),
             fellow_members: Vec::new(),
+            remap: self.remap(mount, filesystem)?,
+            trap: None,
         })
+    }
+
+    /// A filesystem that stores no owners gets its owner from the options.
+    fn remap(&self, mount: &Mount, filesystem: Option<&Filesystem>) -> Result<Option<(u32, u32)>> {
+        if !mount.remap || filesystem.is_some_and(|known| known.ownership != Ownership::Stored) {
+            return Ok(None);
+        }
+        let owner = self.owner(mount).ok_or_else(Mount::remap_lacks_owner)?;
+        Ok(Some((owner.uid, owner.gid)))
     }
 
     fn ownership_options(&self, filesystem: &Filesystem, mount: &Mount) -> Vec<String> {

@@ -42,15 +42,17 @@ pub enum VolumeState {
     Ejected,
     /// It has gone without being ejected.
     Removed,
+    /// It is not mounted, and will be at the next access to its path.
+    Resting = 7,
     /// It is there and not mounted, and nothing more is planned. Also any state that this release does not know.
     #[serde(other)]
-    Idle,
+    Idle = 6,
 }
 
 impl fmt::Display for VolumeState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(
-            ["working", "waiting", "mounted", "failed", "ejected", "removed", "idle"]
+            ["working", "waiting", "mounted", "failed", "ejected", "removed", "idle", "resting"]
                 [*self as usize],
         )
     }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use super::index::Index;
 use super::pattern::{Field, Fit};
-use super::{Condition, Decision, Matcher, Rule, RuleSet, Settings, impostor};
+use super::{Condition, Decision, Matcher, Mount, Rule, RuleSet, Settings, impostor};
 use crate::device::{Class, Device};
-use crate::template::Variable;
+use crate::template::{Template, Variable};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Entry {
@@ -49,11 +49,12 @@ impl RuleList {
         default: Rule,
     ) -> Self {
         let mounts = entries.iter().flat_map(|entry| &entry.rule.mounts).chain(&default.mounts);
-        let named: Vec<PathBuf> = mounts
-            .filter_map(|mount| {
-                Some(settings.mount_root.join(mount.path.as_ref()?.fixed_directory()))
-            })
-            .collect();
+        let place = |path: &Template| -> PathBuf {
+            settings.mount_root.join(path.fixed_directory()).components().collect()
+        };
+        let named: Vec<PathBuf> = mounts.clone().flat_map(Mount::paths).map(place).collect();
+        let on_demand = mounts.filter(|mount| mount.on_demand).flat_map(Mount::paths);
+        settings.held = on_demand.filter(|path| path.literal().is_some()).map(place).collect();
         settings.reserved =
             Arc::new(named.iter().flat_map(|path| path.ancestors()).map(Into::into).collect());
         let ignore_index = Index::new(ignores.iter());

@@ -1,6 +1,7 @@
 //! Where and how a rule mounts.
 
 use std::path::{Component, Path};
+use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::host::accounts;
@@ -10,10 +11,15 @@ use crate::template::{Template, Variable};
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Mount {
     pub(crate) path: Option<Template>,
+    /// The paths to try in turn if that one is taken.
+    pub(crate) other_paths: Vec<Template>,
     pub(crate) options: Vec<String>,
     pub(crate) fs_type: Option<String>,
     pub(crate) owner: Option<Owner>,
     pub(crate) check: bool,
+    pub(crate) remap: bool,
+    pub(crate) idle: Option<Duration>,
+    pub(crate) on_demand: bool,
 }
 
 impl Mount {
@@ -24,6 +30,31 @@ impl Mount {
 
     /// Sets the directory, absolute or relative to the mount root. It may hold placeholders.
     pub fn path(mut self, path: &str) -> Result<Self> {
+        self.path = Some(Self::parse_path(path)?);
+        self.other_paths.clear();
+        Ok(self)
+    }
+
+    /// Adds a directory to use if those before it are taken. Only the last one may hold placeholders.
+    pub fn or_path(mut self, path: &str) -> Result<Self> {
+        match self.paths().last() {
+            None => return self.path(path),
+            Some(last) if last.literal().is_none() => {
+                return Err(Error::invalid(format!(
+                    "`{path}` would never be used, since `{last}` gets a suffix when it is taken"
+                ))
+                .with_cure("put the path with a placeholder last"));
+            }
+            Some(_) => self.other_paths.push(Self::parse_path(path)?),
+        }
+        Ok(self)
+    }
+
+    pub(crate) fn paths(&self) -> impl Iterator<Item = &Template> {
+        self.path.iter().chain(&self.other_paths)
+    }
+
+    fn parse_path(path: &str) -> Result<Template> {
         let template = Template::parse(path)?;
         let too_early = |variable: &&Variable| {
             matches!(
@@ -57,8 +88,7 @@ impl Mount {
             ))
             .with_cure("give a name under the mount root, or an absolute path"));
         }
-        self.path = Some(template);
-        Ok(self)
+        Ok(template)
     }
 
     /// Adds options, separated by commas. They override the filesystem's defaults and the settings'.
@@ -90,6 +120,62 @@ impl Mount {
     pub fn check(mut self, check: bool) -> Self {
         self.check = check;
         self
+    }
+
+    /// Sets whether, on a filesystem that stores owners, the [owner](Self::owner) is shown as the owner of what belongs
+    /// to the root directory's owner. Nothing on the disk changes.
+    #[must_use]
+    pub fn remap(mut self, remap: bool) -> Self {
+        self.remap = remap;
+        self
+    }
+
+    /// Has it unmounted after this long unused, and mounted again at the next access. Zero means never.
+    ///
+    /// Like [`on_demand`](Self::on_demand), it takes a daemon that runs as root, and a rule with only this mount.
+    pub fn idle(mut self, idle: Duration) -> Result<Self> {
+        // A 32-bit kernel counts no further than 24 days.
+        const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
+        if !idle.is_zero() && !(Duration::from_secs(1)..=WEEK).contains(&idle) {
+            return Err(Error::invalid("`idle` must lie between a second and a week")
+                .with_cure("use \"10m\", say"));
+        }
+        self.idle = (!idle.is_zero()).then_some(idle);
+        Ok(self)
+    }
+
+    /// Sets whether it is mounted only at the first access, or for its steps. A config's fixed path is then held even
+    /// while the drive is absent, and any access to it fails.
+    #[must_use]
+    pub fn on_demand(mut self, on_demand: bool) -> Self {
+        self.on_demand = on_demand;
+        self
+    }
+
+    pub(crate) fn rests(&self) -> bool {
+        self.idle.is_some() || self.on_demand
+    }
+
+    /// The keys that make it rest, for a message.
+    pub(crate) fn rest_keys(&self) -> &'static str {
+        match (self.idle, self.on_demand) {
+            (Some(_), true) => "`idle` with `on_demand`",
+            (Some(_), false) => "`idle`",
+            (None, _) => "`on_demand`",
+        }
+    }
+
+    pub(crate) fn rest_in_words(&self) -> String {
+        let first = self.on_demand.then(|| "only at the first access, or for its steps".into());
+        let again = self.idle.map(humantime::format_duration).map(|idle| {
+            format!("unmounted after {idle} unused, and mounted again at the next access")
+        });
+        first.into_iter().chain(again).collect::<Vec<String>>().join("; ")
+    }
+
+    pub(crate) fn remap_lacks_owner() -> Error {
+        Error::invalid("`remap` needs an `owner` to show the files as")
+            .with_cure("add owner = \"USER\" to the mount, or to [settings]")
     }
 }
 

@@ -276,6 +276,11 @@ impl Rule {
         }
     }
 
+    /// Its one mount, if that has `idle` or `on_demand`.
+    pub(crate) fn mount_that_rests(&self) -> Option<&Mount> {
+        self.mounts.first().filter(|mount| self.mounts.len() == 1 && mount.rests())
+    }
+
     pub(crate) fn steps(&self, hook: Hook) -> &[Step] {
         &self.steps[hook as usize]
     }
@@ -287,7 +292,7 @@ impl Rule {
     pub(crate) fn templates(&self) -> impl Iterator<Item = &Template> {
         let key_command =
             if let Some(KeySource::Command(argv)) = &self.unlock { argv.words() } else { &[] };
-        let paths = self.mounts.iter().filter_map(|mount| mount.path.as_ref());
+        let paths = self.mounts.iter().flat_map(Mount::paths);
         self.all_steps().flat_map(|(_, step)| step.templates()).chain(paths).chain(key_command)
     }
 }

@@ -58,6 +58,8 @@ pub struct Settings {
     pub(crate) group: Option<(String, u32)>,
     /// The directories that rules name outright, with their parents. No medium gets one by its label.
     pub(crate) reserved: Arc<HashSet<PathBuf>>,
+    /// The fixed paths of the rules with `on_demand`.
+    pub(crate) held: Vec<PathBuf>,
 }
 
 impl Default for Settings {
@@ -72,6 +74,7 @@ impl Default for Settings {
             dry_run: false,
             group: None,
             reserved: Arc::default(),
+            held: Vec::new(),
         }
     }
 }

@@ -14,7 +14,7 @@ fn desktop() -> Guest {
 #[test]
 fn a_user_mounts_and_ejects_through_udisks() {
     let guest = desktop();
-    guest.write(USER_CONFIG, "[default]\non_mount = 'touch {mount_point}/seen'");
+    guest.write(USER_CONFIG, "[default]\non_mount = 'touch {mount_point}/seen'\nmount.idle = '1s'");
     guest.start_user_daemon("");
     let image = Fs::Vfat.image("STICK").in_partition();
 
@@ -30,6 +30,7 @@ fn a_user_mounts_and_ejects_through_udisks() {
     let stick = guest.plug(Usb::Stick, &image);
     guest.wait_mounted("/media/pi/STICK").assert_options(&["uid=1000", "nosuid", "nodev"]);
     guest.wait_until("test -e /media/pi/STICK/seen");
+    guest.wait_logged("`idle` is not in force: only root's mounter");
     guest.sh("test -d /run/user/1000/automount; test ! -e /run/automount");
     guest.exits(0, &as_pi("automountctl eject /media/pi/STICK")).says(&["safe to remove"]);
     guest.wait_cleaned_up("/media/pi/STICK");

@@ -29,5 +29,6 @@ mod record;
 mod resets;
 mod service;
 mod stacks;
+mod staying;
 mod swaps;
 mod yank;

@@ -23,7 +23,7 @@ pub(super) struct RuleTable {
     /// Which devices it is for.
     pub r#match: Option<One<Matcher>>,
     /// Whether, where and how to mount. True by default.
-    mount: Option<Many<Mount>>,
+    mount: Option<Mounts>,
     /// Unlock an encrypted volume and go on with the cleartext one. `true` waits for `automountctl unlock`.
     unlock: Option<Unlock>,
     /// Assemble the RAID set or LVM group of this member and go on with what is in it.
@@ -61,8 +61,8 @@ impl RuleTable {
             rule.unlock = Some(key);
             rule.unlock_type = type_name;
         }
-        if let Some(mounts) = self.mount {
-            rule = rule.mounts(mounts.items);
+        if let Some(Mounts(mounts)) = self.mount {
+            rule = rule.mounts(mounts);
         }
         let lists = [
             self.on_insert,
@@ -131,8 +131,8 @@ impl Value for Owner {
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub(super) struct MountTable {
-    /// The directory, absolute or relative to mount_root. "{name}" by default.
-    path: Option<One<Text>>,
+    /// The directory, absolute or relative to mount_root. "{name}" by default. Of a list, the first that is free.
+    path: Option<Texts>,
     /// Mount options. They override the filesystem's defaults and the settings'.
     options: Option<Options>,
     /// The driver to use, which may be one that is not on the allow-list.
@@ -141,6 +141,31 @@ pub(super) struct MountTable {
     owner: Option<One<Owner>>,
     /// Run fsck first, and do not mount what it cannot repair.
     check: Option<bool>,
+    /// Unmount it after this long unused, and mount it again at the next access. No step runs for either.
+    idle: Option<One<Duration>>,
+    /// Mount it at the first access, or for its steps. A fixed path is held while the drive is absent, and any access then fails.
+    on_demand: Option<bool>,
+    /// On a filesystem that stores owners, show `owner` as the owner of what belongs to the root directory's owner.
+    remap: Option<bool>,
+}
+
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(with = "Many<Mount>", inline))]
+#[serde(try_from = "Many<Mount>")]
+struct Mounts(Vec<Mount>);
+
+impl TryFrom<Many<Mount>> for Mounts {
+    type Error = String;
+
+    fn try_from(Many { items, .. }: Many<Mount>) -> Result<Self, Self::Error> {
+        match items.iter().find(|mount| mount.rests() && items.len() > 1) {
+            Some(mount) => Err(format!(
+                "{} works only in a rule with one mount{CURE_FOLLOWS}keep one, and make the other paths links to it",
+                mount.rest_keys()
+            )),
+            None => Ok(Self(items)),
+        }
+    }
 }
 
 impl Value for Mount {
@@ -155,8 +180,17 @@ impl Value for Mount {
 
     fn from_table(table: MountTable) -> Result<Self> {
         let mount = Self { owner: table.owner.map(|One(owner)| owner), ..Self::new() }
-            .check(table.check.unwrap_or(false));
-        let mount = with(with(mount, table.path, Self::path)?, table.fs_type, Self::fs_type)?;
+            .check(table.check.unwrap_or(false))
+            .remap(table.remap.unwrap_or(false))
+            .on_demand(table.on_demand.unwrap_or(false))
+            .idle(table.idle.map_or(Duration::ZERO, |One(idle)| idle))?;
+        let paths = table.path.map(Texts::into_strings);
+        if paths.as_ref().is_some_and(Vec::is_empty) {
+            return Err(Error::invalid("`path` is an empty list")
+                .with_cure("name a directory, or leave the key out"));
+        }
+        let mount = paths.iter().flatten().try_fold(mount, |mount, path| mount.or_path(path))?;
+        let mount = with(mount, table.fs_type, Self::fs_type)?;
         mount.options(&table.options.map(|options| options.joined()).unwrap_or_default())
     }
 }

@@ -61,7 +61,7 @@ pub struct Witness {
     pub is_overruled: bool,
     /// Something other than a refused or interrupted command has happened.
     pub is_disturbed: bool,
-    was_ejected: bool,
+    pub was_ejected: bool,
 }
 
 impl Witness {
@@ -131,7 +131,7 @@ impl Witness {
                     "1: ejected with no flush"
                 );
             }
-            Work::Unmount(request) => {
+            Work::Unmount(request) | Work::Rest(request) => {
                 let is_its = |job: &Job| {
                     mount_point(job) == Some(request.path())
                         && words(job)[2] == visit(request.device().facts())
@@ -227,6 +227,13 @@ impl Witness {
                 words(job)
             );
         }
+        let leads_to_an_answer = |(_, work): &(u64, Work)| {
+            matches!(work, Work::Mount(_) | Work::Rest(_) | Work::SetTrap { .. } | Work::Flush)
+        };
+        assert!(
+            world.access.is_none() || world.pending.iter().any(leads_to_an_answer),
+            "8: an access waits for a step, or for nothing"
+        );
         let status = world.machine.status(&Caller::ADMIN);
         for volume in world
             .machine
@@ -250,7 +257,10 @@ impl Witness {
                 VolumeState::Mounted => {
                     assert!(!volume.mount_points.is_empty(), "4: said to be mounted")
                 }
-                VolumeState::Ejected | VolumeState::Idle | VolumeState::Waiting => {
+                VolumeState::Ejected
+                | VolumeState::Idle
+                | VolumeState::Waiting
+                | VolumeState::Resting => {
                     assert!(mounted.is_empty(), "4: said to be {}", volume.state)
                 }
                 _ => {}
@@ -293,7 +303,10 @@ impl Witness {
     /// What must hold once everything has been pulled out.
     pub fn check_at_end(&self, world: &World) {
         assert!(world.mounts.keys().all(|path| path.starts_with("/mnt")), "8: a mount is left");
-        assert!(world.directories.is_empty(), "8: a directory is left");
+        let held: BTreeSet<PathBuf> = world.machine.policy.settings.held.iter().cloned().collect();
+        assert_eq!(world.traps, held, "8: a trap is left, or a held path is not held");
+        assert_eq!(world.directories, held, "8: a directory is left");
+        assert!(world.machine.traps.is_empty_but_for_held(), "8: the journal still holds a trap");
         assert!(world.mappings.keys().all(|name| name == "theirs"), "8: a mapping is left");
         assert!(
             world.machine.volumes.all().next().is_none() && world.machine.paths.is_empty(),

@@ -4,6 +4,7 @@ mod any_order;
 mod guarantees;
 mod journals;
 mod model;
+mod rests;
 mod runs;
 mod setbacks;
 mod world;

@@ -25,15 +25,36 @@ struct Setup {
     rule: &'static str,
     /// The steps that have `wait = false`.
     detached: &'static [&'static str],
+    /// Whether it has `on_mount` steps.
+    on_mount: bool,
     upsets: usize,
 }
 
-const PLAIN: Setup =
-    Setup { name: "", disks: &[("sdb", &["A"])], rule: "", detached: &[], upsets: 1 };
+const PLAIN: Setup = Setup {
+    name: "",
+    disks: &[("sdb", &["A"])],
+    rule: "",
+    detached: &[],
+    on_mount: true,
+    upsets: 1,
+};
 const LUKS: Setup =
     Setup { disks: &[("sdb", &["luks"])], rule: "unlock.key_file = '/key'", ..PLAIN };
 
-const SETUPS: [Setup; 11] = [
+const SETUPS: [Setup; 14] = [
+    Setup { name: "a disk that rests", rule: "mount.idle = '1m'", ..PLAIN },
+    Setup {
+        name: "an encrypted disk at a held path",
+        rule: "unlock.key_file = '/key'\nmount = { path = 'disk', idle = '1m', on_demand = true }",
+        ..LUKS
+    },
+    Setup {
+        name: "a disk that waits for its first access",
+        rule: "mount = { path = 'disk', on_demand = true }",
+        on_mount: false,
+        upsets: 2,
+        ..PLAIN
+    },
     Setup { name: "a stick that stays", upsets: 2, ..PLAIN },
     Setup {
         name: "a card that is ejected",
@@ -114,6 +135,9 @@ enum Happening {
     UnmountByAnother,
     MountByAnother,
     OpenByAnother,
+    /// A process reaches the trap.
+    Access,
+    KeeperEnds,
 }
 
 #[derive(Clone)]
@@ -125,6 +149,8 @@ struct Model {
     /// The request that the asking step waits for.
     asked: Option<u64>,
     visit: usize,
+    /// It is set again only once something has changed.
+    has_trap_failed: bool,
 }
 
 impl Model {
@@ -138,9 +164,8 @@ impl Model {
         let hooks = ["on_insert", "before_unmount", "on_unmount", "on_remove", "on_error"];
         let hooks = hooks.map(|hook| format!("{hook} = {}\n", step(hook))).concat();
         let config = format!(
-            "settings.owner = '{OWNER}'\n[[rule]]\nmatch.partition = true\n{hooks}on_mount = [{}, {}]\n{}",
-            step("first"),
-            step("second"),
+            "settings.owner = '{OWNER}'\n[[rule]]\nmatch.partition = true\n{hooks}on_mount = [{}]\n{}",
+            if setup.on_mount { ["first", "second"].map(step).join(", ") } else { String::new() },
             setup.rule
         );
         let mut model = Self {
@@ -150,6 +175,7 @@ impl Model {
             holds: Vec::new(),
             asked: None,
             visit: 0,
+            has_trap_failed: false,
         };
         model.plug();
         model.observe();
@@ -213,6 +239,10 @@ impl Model {
             .cloned()
     }
 
+    fn bare_trap(&self) -> Option<std::path::PathBuf> {
+        self.world.traps.iter().find(|path| !self.world.mounts.contains_key(*path)).cloned()
+    }
+
     fn running_step(&self) -> Option<&crate::Job> {
         let mut running =
             self.world.pending.iter().filter(|(id, _)| !self.world.killed.contains(id));
@@ -239,13 +269,18 @@ impl Model {
     fn upsets(&self) -> Vec<Happening> {
         use Happening::*;
         let mut all = vec![Stop, Reload];
+        all.extend(self.bare_trap().filter(|_| self.world.access.is_none()).map(|_| Access));
+        all.extend((!self.world.traps.is_empty()).then_some(KeeperEnds));
         all.extend((0..1 << self.world.pending.len().min(3)).map(Crash));
         for happening in self.progress() {
             let End(index, _) = happening else { continue };
             let work = &self.world.pending[index].1;
             let is_bare = matches!(work, Work::Unmount(request) if !self.world.mounts.contains_key(request.path()));
             let can_fail = (takes_down(work) && !is_bare)
-                || matches!(work, Work::Step { .. } | Work::Mount(_) | Work::Unlock { .. });
+                || matches!(
+                    work,
+                    Work::Step { .. } | Work::Mount(_) | Work::Unlock { .. } | Work::SetTrap { .. }
+                );
             all.extend(can_fail.then_some(End(index, Ending::Failure)));
             all.extend(job_of(work).map(|_| End(index, Ending::Leftover)));
         }
@@ -332,6 +367,8 @@ impl Model {
         // A locked volume cannot be opened again without its steps, so an interrupted command leaves it locked.
         self.witness.is_disturbed |=
             self.world.pending.iter().any(|(_, work)| takes_down(work) && !self.holds_only_rules());
+        // A command that has ejected the disk has done its work, though its caller never hears of it.
+        self.witness.is_disturbed |= self.witness.was_ejected && !self.holds_only_rules();
         self.witness.unanswered.clear();
         self.holds.clear();
         self.world.crash_with(|index| lands & (1 << index) != 0, meanwhile);
@@ -351,6 +388,8 @@ impl Model {
                 | Happening::Crash(_)
                 | Happening::Stop
                 | Happening::Reload
+                | Happening::Access
+                | Happening::KeeperEnds
         );
         self.witness.is_disturbed |= !is_harmless;
         let disks = self.setup.disks;
@@ -362,6 +401,8 @@ impl Model {
                 {
                     self.witness.on_step_passed(job);
                 }
+                self.has_trap_failed |=
+                    ending == Ending::Failure && matches!(work, Work::SetTrap { .. });
                 self.world.end(index, ending);
             }
             Happening::PassTime => self.world.pass_time(100),
@@ -403,6 +444,11 @@ impl Model {
                 self.restart(usize::MAX, |_| {});
             }
             Happening::Reload => self.world.reload(),
+            Happening::Access => self.world.access(self.bare_trap().unwrap()),
+            Happening::KeeperEnds => {
+                self.world.access = None;
+                self.world.input(Input::KeeperEnded(self.world.traps.first().unwrap().clone()));
+            }
             Happening::UnmountByAnother => {
                 self.world.mounts.pop_first();
                 self.world.show_mounts();
@@ -446,11 +492,27 @@ impl Model {
         self.run_out();
         let is_forged = self.setup.disks[0].1 == ["forged"];
         let ejects = self.setup.rule.contains("eject") && !is_forged;
-        self.witness.check_at_rest(&self.world, ejects, !self.setup.rule.contains("mount = "));
+        // A volume that rests has to be there for whoever comes.
+        if let Some(path) = self.bare_trap() {
+            self.world.access(path);
+            self.observe();
+        }
+        while self.world.access.is_some() {
+            self.happen(Happening::End(0, Ending::Success));
+        }
+        let mounts = !self.setup.rule.contains("mount = false");
+        let is_watch = |(_, work): &(u64, Work)| matches!(work, Work::AwaitIdle(..));
+        while let Some(index) = self.world.pending.iter().position(|work| !is_watch(work)) {
+            self.happen(Happening::End(index, Ending::Success));
+        }
+        self.witness.check_at_rest(&self.world, ejects, mounts);
         self.witness.is_disturbed = true;
         self.world.mounts.remove(std::path::Path::new("/mnt"));
         self.world.show_mounts();
         self.setup.disks.iter().for_each(|(disk, _)| self.world.yank(disk));
+        if self.has_trap_failed {
+            self.world.reload();
+        }
         self.observe();
         self.run_out();
         self.witness.check_at_end(&self.world);
@@ -478,6 +540,7 @@ impl Model {
             .hash(&mut hasher);
         mounts.keys().for_each(|path| path.hash(&mut hasher));
         devices.keys().for_each(|name| name.hash(&mut hasher));
+        (&self.world.traps, &self.world.access).hash(&mut hasher);
         alive.keys().for_each(|scope| scope.hash(&mut hasher));
         hasher.finish()
     }

@@ -23,6 +23,11 @@ pub struct World {
     pub devices: BTreeMap<String, Arc<Facts>>,
     pub mounts: BTreeMap<PathBuf, Arc<Facts>>,
     pub directories: BTreeSet<PathBuf>,
+    pub traps: BTreeSet<PathBuf>,
+    /// The trap at which an access waits.
+    pub access: Option<PathBuf>,
+    /// Whether each access that had to wait has been let through.
+    pub answers: Vec<bool>,
     /// The name of each mapping, with the device beneath and the cleartext one.
     pub mappings: BTreeMap<String, (Arc<Facts>, String)>,
     pub pending: Vec<(WorkId, Work)>,
@@ -71,6 +76,7 @@ pub fn takes_down(work: &Work) -> bool {
     matches!(
         work,
         Work::CheckUnused(_)
+            | Work::Rest(_)
             | Work::Unmount(_)
             | Work::Lock { .. }
             | Work::StopArray(_)
@@ -100,6 +106,9 @@ pub fn describe(work: &Work) -> Option<String> {
         Work::Lock { device, .. } => format!("lock {}", device.kernel_name()),
         Work::Assemble(members) => format!("assemble {}", members.len()),
         Work::StopArray(member) => format!("stop {}", member.kernel_name()),
+        Work::Rest(request) => format!("rest {}", request.path.display()),
+        Work::SetTrap { path, .. } => format!("trap {}", path.display()),
+        Work::RemoveTrap { path, .. } => format!("untrap {}", path.display()),
         Work::Eject(disk) => format!("eject {}", disk.kernel_name()),
         _ => return None,
     })
@@ -114,6 +123,9 @@ impl World {
             devices: BTreeMap::new(),
             mounts: BTreeMap::new(),
             directories: BTreeSet::new(),
+            traps: BTreeSet::new(),
+            access: None,
+            answers: Vec::new(),
             mappings: BTreeMap::new(),
             pending: Vec::new(),
             killed: BTreeSet::new(),
@@ -172,7 +184,12 @@ impl World {
                 }
                 Action::Kill(id) | Action::Cancel(id) => self.killed.extend([id]),
                 Action::Reply(_, result) => self.replies.push(result.map(drop)),
-                Action::Emit(_) | Action::Log(_) => {}
+                Action::Answer { path, is_mounted } => {
+                    assert_eq!(self.access.take(), Some(path.clone()), "an answer to no access");
+                    assert!(!is_mounted || self.mounts.contains_key(&path), "let into a bare path");
+                    self.answers.push(is_mounted);
+                }
+                Action::Emit(_) | Action::Log(_) | Action::LogError(_) => {}
             }
         }
         for id in written {
@@ -195,7 +212,13 @@ impl World {
                 self.journal.contains(name),
                 "a mapping is in the journal before it is made"
             ),
-            Work::Unmount(request) if self.mounts.contains_key(&request.path) => {
+            Work::SetTrap { path, .. } => assert!(
+                self.journal.contains(&format!(r#""real_path":{path:?}"#)),
+                "a trap is in the journal before it is set"
+            ),
+            Work::Unmount(request) | Work::Rest(request)
+                if self.mounts.contains_key(&request.path) =>
+            {
                 assert!(!works_on(&request.path), "2: detached under a step")
             }
             // A mount that would not go is no reason to keep the key in memory.
@@ -340,6 +363,21 @@ impl World {
             Work::Step { needs_mount: Some((_, path)), .. } if !self.mounts.contains_key(path) => {
                 return Err(Error::new(ErrorKind::Cancelled, "not mounted"));
             }
+            Work::SetTrap { path, .. } => {
+                if !self.traps.contains(path) && self.mounts.contains_key(path) {
+                    return Err(Error::new(ErrorKind::PathTaken, "taken"));
+                }
+                self.directories.insert(path.clone());
+                self.traps.insert(path.clone());
+                return Ok(Done::Mounted(Mounted::at(path)));
+            }
+            Work::RemoveTrap { path, directories } => {
+                if self.mounts.contains_key(path) && self.traps.contains(path) {
+                    return Err(Error::new(ErrorKind::Busy, "in use"));
+                }
+                self.traps.remove(path);
+                self.directories.retain(|directory| !directories.contains(directory));
+            }
             Work::Survey(path) => return Ok(Done::Missing(vec![path.clone()])),
             Work::Mount(request) if self.mounts.contains_key(&request.path) => {
                 return Err(Error::new(ErrorKind::PathTaken, "taken"));
@@ -360,12 +398,14 @@ impl World {
                 self.mounts.insert(request.path.clone(), Arc::clone(request.device.facts()));
                 return Ok(Done::Mounted(Mounted::at(&request.path)));
             }
-            Work::Unmount(request) => {
+            Work::Unmount(request) | Work::Rest(request) => {
                 self.mounts.retain(|path, mounted| {
                     *path != request.path || mounted.number != request.device.number()
                 });
                 self.directories.retain(|directory| {
-                    !request.directories.contains(directory) || self.mounts.contains_key(directory)
+                    !request.directories.contains(directory)
+                        || self.mounts.contains_key(directory)
+                        || self.traps.contains(directory)
                 });
             }
             Work::Unlock { device, .. } | Work::TestKey(device, _)
@@ -441,10 +481,14 @@ impl World {
     pub fn end(&mut self, index: usize, ending: Ending) {
         let (id, work) = self.pending.remove(index);
         let result = match &work {
-            Work::Step { .. } if self.killed.contains(&id) => {
+            Work::Step { .. } | Work::AwaitIdle(..) if self.killed.contains(&id) => {
                 Err(Error::new(ErrorKind::Cancelled, "killed"))
             }
-            Work::Step { .. } | Work::Mount(_) | Work::Unlock { .. } | Work::Check(_)
+            Work::Step { .. }
+            | Work::Mount(_)
+            | Work::Unlock { .. }
+            | Work::Check(_)
+            | Work::SetTrap { .. }
                 if ending == Ending::Failure =>
             {
                 Err(Error::failed("told to fail"))
@@ -515,11 +559,26 @@ impl World {
             }
         }
         self.killed.clear();
+        // The keeper fails it.
+        self.access = None;
         self.starts += 1;
         let stored = crate::journal::parse(self.journal.as_bytes(), "b").unwrap();
         self.machine = Self::machine(&self.config, stored, self.starts);
         meanwhile(self);
         self.snapshot();
+    }
+
+    /// A process reaches a trap with nothing on it.
+    pub fn access(&mut self, path: impl Into<PathBuf>) {
+        let path = path.into();
+        assert!(self.traps.contains(&path) && !self.mounts.contains_key(&path));
+        self.access = Some(path.clone());
+        self.input(Input::Access(path));
+    }
+
+    pub fn reload_with(&mut self, config: &str) {
+        self.config = Arc::new(Config::parse(config).unwrap());
+        self.reload();
     }
 
     pub fn reload(&mut self) {

@@ -106,10 +106,11 @@ impl Volume {
         let other = self.steps.awaited().find(|scope| !scope.is(asker));
         let has_more =
             self.steps.queue().any(|(hook, _)| hook.is_arriving() || !self.awaits(asker));
-        (other.is_some()
-            || has_more
-            || self.operation.as_ref().is_some_and(|(_, operation)| *operation != Operation::Flush))
-        .then(|| self.busy_with(other))
+        let is_passing =
+            matches!(self.operation, None | Some((_, Operation::Flush))) || self.is_between_rests();
+        let is_being_mounted = self.waiting == Some(Reason::Trap) && self.is_rising();
+        (other.is_some() || has_more || is_being_mounted || !is_passing)
+            .then(|| self.busy_with(other))
     }
 
     /// Other programs' mounts and ours, in the order in which they were made.

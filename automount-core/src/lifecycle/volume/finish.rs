@@ -33,7 +33,7 @@ impl Volume {
         let run = self.run.as_ref()?;
         let is_ours = run.trigger().is_whole_rule()
             && self.has_the_last_word()
-            && matches!(self.goal.own(), Goal::Up(_) | Goal::Failed)
+            && matches!(self.goal.own(), Goal::Up(_) | Goal::OnAccess | Goal::Failed)
             && self.mounts.announced() != Some(Announced::Foreign);
         let applies = |when: When| {
             is_ours
@@ -135,7 +135,7 @@ impl Volume {
     pub(super) fn next_due(&self, view: &View<'_>) -> Option<Duration> {
         let every = self.rule().every.filter(|_| view.is_daemon && !self.assignment.inherits)?;
         let is_ours = match self.goal {
-            Goal::Up(None) | Goal::Failed | Goal::LeftAlone(Why::Finished) => true,
+            Goal::Up(None) | Goal::OnAccess | Goal::Failed | Goal::LeftAlone(Why::Finished) => true,
             _ => self.is_announced() && matches!(self.goal, Goal::LeftAlone(Why::NotOurs)),
         };
         let may_repeat = is_ours

@@ -12,6 +12,8 @@ use crate::rules::Mount;
 pub(in crate::lifecycle) enum Goal {
     /// Opened or mounted as its rule says, or with this mount in place of the rule's.
     Up(Option<Mount>),
+    /// It rests, and is mounted when something leads over its path or a step needs it.
+    OnAccess,
     Down(Down),
     LeftAlone(Why),
     /// It could not be brought up.
@@ -115,6 +117,11 @@ impl Goal {
 
     pub(super) fn down_mut(&mut self) -> Option<&mut Down> {
         if let Self::Down(down) = self { Some(down) } else { None }
+    }
+
+    /// Mounted or opened, now or at the next access.
+    pub(super) fn is_up(&self) -> bool {
+        matches!(self, Self::Up(_) | Self::OnAccess)
     }
 
     /// The goal that it has apart from any takedown.

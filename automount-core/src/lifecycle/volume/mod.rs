@@ -14,6 +14,7 @@ mod pass;
 mod perform;
 mod question;
 mod reason;
+mod rest;
 mod run;
 mod status;
 mod steps;
@@ -34,6 +35,7 @@ use self::mounts::Mounts;
 pub(super) use self::next::{Move, Next};
 use self::pass::Pass;
 pub(super) use self::reason::Reason;
+pub(super) use self::rest::WhenAccessed;
 pub(super) use self::run::Trigger;
 use self::run::{Run, Stage};
 pub(super) use self::status::plan_step;
@@ -44,6 +46,7 @@ pub(super) use self::view::View;
 use super::media::Media;
 use super::outbox::Outbox;
 use super::paths::Paths;
+use super::traps::Traps;
 use super::{VolumeId, WorkId};
 use crate::device::{Class, Device, Facts};
 use crate::host::scope::Scope;
@@ -59,6 +62,7 @@ const NO_RULE: &str = "by hand";
 pub(super) struct Effects<'a> {
     pub out: &'a mut Outbox,
     pub paths: &'a mut Paths,
+    pub traps: &'a mut Traps,
     pub media: &'a mut Media,
     pub is_daemon: bool,
     pub is_stopping: bool,
@@ -126,6 +130,10 @@ pub(super) enum Operation {
     Survey,
     /// With its type and options in words.
     Mount(String),
+    /// It is idle, and is being unmounted.
+    Rest,
+    /// It is being mounted after a rest.
+    Wake,
     CheckUnused,
     Flush,
     /// With whether the kernel's table had it.
@@ -296,7 +304,7 @@ impl Volume {
 
     /// Whether it has all the mounts that it is going to get.
     pub(super) fn is_up(&self) -> bool {
-        self.is_announced() || (self.mounts.made().next().is_some() && self.run.is_none())
+        self.is_announced() || (self.mounts.in_place().next().is_some() && self.run.is_none())
     }
 
     pub(super) fn has_ever_been_mounted(&self) -> bool {
@@ -355,7 +363,8 @@ impl Volume {
 
     /// Whether a command may begin a new run, in place of one that only waits.
     pub(super) fn is_free(&self) -> bool {
-        !self.is_working()
+        !self.steps.is_busy()
+            && (!self.has_operation() || self.is_between_rests())
             && self.down().is_none()
             && (self.stage() < Some(Stage::Work) || self.waiting == Some(Reason::Background))
     }

@@ -19,6 +19,8 @@ pub(super) enum MountState {
     Made,
     /// Made, and seen in the kernel's table, so that missing from there means unmounted.
     Seen,
+    /// Not mounted until the next access, or about to be unmounted for that. The path stays the volume's.
+    Resting,
     /// Only its directories are left.
     Lost,
 }
@@ -41,7 +43,7 @@ pub(in crate::lifecycle) enum Announced {
     Foreign,
 }
 
-mirror!(MountState: Reserved, Planned, Made, Seen, Lost);
+mirror!(MountState: Reserved, Planned, Made, Seen, Resting, Lost);
 mirror!(Announced: Own, Foreign);
 
 #[derive(Debug, Clone)]
@@ -65,7 +67,8 @@ impl OwnMount {
         let is_here = |entry: &&MountEntry| entry.path == self.path && facts.may_be(entry);
         // Ids are used again at once, but a mount point cannot be renamed itself.
         let has_moved = |entry: &&MountEntry| {
-            entry.is_of(facts.number, facts.node.as_ref())
+            self.state != MountState::Resting
+                && entry.is_of(facts.number, facts.node.as_ref())
                 && entry.path.file_name() == self.path.file_name()
                 && self.id.is_none_or(|id| id == entry.id)
                 && view.paths.holder(&entry.path).is_none()
@@ -80,6 +83,8 @@ pub(super) struct Mounts {
     own: Vec<OwnMount>,
     /// The mount in hand: its directory, and the suffix to try.
     attempt: Option<(Target, u32)>,
+    /// The paths of its rule's list that the mounter has found taken.
+    occupied: Vec<PathBuf>,
     announced: Option<Announced>,
     /// What steps get as `{mount_point}`, even once it is no longer mounted.
     mount_point: Option<PathBuf>,
@@ -95,11 +100,29 @@ impl Mounts {
     }
 
     pub(super) fn in_hand(&self) -> Option<&OwnMount> {
-        self.own.last().filter(|last| !last.is_made() && last.state != MountState::Lost)
+        self.own
+            .last()
+            .filter(|last| matches!(last.state, MountState::Reserved | MountState::Planned))
+    }
+
+    /// Those that are made or resting.
+    pub(super) fn in_place(&self) -> impl Iterator<Item = &OwnMount> {
+        self.own.iter().filter(|mount| mount.is_made() || mount.state == MountState::Resting)
+    }
+
+    /// A volume that rests has only one mount.
+    pub(super) fn rest(&mut self) {
+        if let Some(mount) = self.own.first_mut() {
+            (mount.state, mount.id, mount.writes) = (MountState::Resting, None, Writes::Unknown);
+        }
     }
 
     pub(super) fn attempt(&self) -> Option<&(Target, u32)> {
         self.attempt.as_ref()
+    }
+
+    pub(super) fn is_occupied(&self, path: &Path) -> bool {
+        self.occupied.iter().any(|occupied| occupied == path)
     }
 
     pub(super) fn announced(&self) -> Option<Announced> {
@@ -131,7 +154,7 @@ impl Mounts {
         }
     }
 
-    /// Gives up the mount in hand. The next attempt takes the next suffix, if it `goes_on`.
+    /// Gives up the mount in hand. The next attempt takes the next path or suffix, if it `goes_on`.
     pub(super) fn give_up(&mut self, goes_on: bool, paths: &mut Paths) {
         if self.in_hand().is_some()
             && let Some(mount) = self.own.pop()
@@ -139,7 +162,11 @@ impl Mounts {
             paths.release(&mount.path);
         }
         let attempt = self.attempt.take().filter(|_| goes_on);
-        self.attempt = attempt.map(|(target, number)| (target, number + 1));
+        match attempt {
+            Some((target, _)) if target.if_taken.is_some() => self.occupied.push(target.path),
+            Some((target, number)) => self.attempt = Some((target, number + 1)),
+            None => self.occupied.clear(),
+        }
     }
 
     /// The mount is at this path, and has this id if the kernel's table has shown it.
@@ -167,7 +194,9 @@ impl Mounts {
         }
         mount.state = if mount_id.is_some() { MountState::Seen } else { MountState::Made };
         mount.id = mount_id;
-        self.attempt.take_if(|_| index + 1 == self.own.len());
+        if self.attempt.take_if(|_| index + 1 == self.own.len()).is_some() {
+            self.occupied.clear();
+        }
     }
 
     /// Returns how it was before.
@@ -232,6 +261,7 @@ impl Mounts {
         Self {
             own: stored.own.into_iter().map(mount).collect(),
             attempt: None,
+            occupied: Vec::new(),
             announced: stored.announced.map(Into::into),
             mount_point: stored.mount_point.map(|path| path.0),
         }

@@ -59,6 +59,12 @@ pub(in crate::lifecycle) enum Move {
     Opened,
     Reserve(Target, u32),
     Mount(Box<MountRequest>, Vec<PathBuf>),
+    /// Have a trap at this path, which has this trusted prefix.
+    SetTrap(PathBuf, PathBuf),
+    /// Leave the mount in hand to the first access to this path.
+    Defer(PathBuf),
+    Rest(Box<UnmountRequest>),
+    FailToWake(Error),
     /// Fire `on_mount`.
     Announce(Announced, PathBuf),
     /// End the run with nothing mounted, and say why if that is news.
@@ -125,6 +131,9 @@ impl Volume {
         if let Some(next) = self.clear_lost_mounts(view) {
             return next;
         }
+        if let Some(next) = self.wake_or_rest(view) {
+            return next;
+        }
         if let Some(down) = self.down() {
             return self.come_down(down, view);
         }
@@ -173,7 +182,8 @@ impl Volume {
 
     /// Where the kernel's table differs from what we believe.
     fn notice(&self, view: &View<'_>) -> Option<Move> {
-        if self.is_gone() || matches!(self.operation, Some((_, Operation::Unmount(..)))) {
+        let is_unmounting = matches!(self.operation, Some((_, Operation::Unmount(..))));
+        if self.is_gone() || is_unmounting || self.is_between_rests() {
             return None;
         }
         let is_mounting = self.has_operation()
@@ -184,7 +194,7 @@ impl Volume {
             let entry = mount.entry(&self.facts, view);
             match (mount.state, entry) {
                 (MountState::Reserved | MountState::Planned, _) if is_mounting => None,
-                (MountState::Lost, _) | (MountState::Made, None) => None,
+                (MountState::Lost, _) | (MountState::Made | MountState::Resting, None) => None,
                 (MountState::Reserved, _) | (_, None) => Some(Move::Lose(index)),
                 (_, Some(entry)) if mount.id == Some(entry.id) && mount.path == entry.path => {
                     let writes = if entry.is_read_only { Writes::Refused } else { Writes::Taken };

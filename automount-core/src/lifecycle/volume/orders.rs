@@ -241,7 +241,7 @@ impl Volume {
             self.stop_steps(Signal::Terminate, asker, "--force has stopped it", fx);
             self.cancel_operation(fx);
         }
-        let mounts = self.mounts.made().count();
+        let mounts = self.mounts.in_place().count();
         self.goal = Goal::Down(Down::new(
             takedown,
             is_forced,
@@ -253,7 +253,7 @@ impl Volume {
 
     pub(in crate::lifecycle) fn end_takedown(&mut self, end: End, fx: &mut Effects<'_>) {
         let Some(down) = self.down() else { return };
-        let has_lost_mounts = self.mounts.made().count() < down.mounts_before();
+        let has_lost_mounts = self.mounts.in_place().count() < down.mounts_before();
         let was_closed = down.leaving() == Leaving::Lowered && self.is_container();
         let is_deep_enough = matches!(end, End::Ejected)
             || (matches!(end, End::Finished) && self.rules_depth() == Some(Depth::Unmount));
@@ -284,7 +284,8 @@ impl Volume {
                 fx.media.keep_hands_off(&self.facts);
             }
             _ if was_closed && self.run.is_none() => self.goal = Goal::LeftAlone(Why::Finished),
-            _ if has_lost_mounts && self.run.is_none() && matches!(self.goal, Goal::Up(_)) => {
+            _ if has_lost_mounts && self.run.is_none() && self.goal.is_up() => {
+                self.wake();
                 self.begin_run(Trigger::Restore, None);
             }
             _ => {}

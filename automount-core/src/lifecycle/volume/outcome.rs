@@ -90,6 +90,8 @@ impl Volume {
                     fx,
                 );
             }
+            (Operation::Rest, result) => self.on_rested(result, fx),
+            (Operation::Wake, result) => self.on_woken(result, fx),
             (Operation::Check, Err(error)) => self.on_setback(error, fx),
             (Operation::Flush, Ok(_))
                 if self.has_earned_success() && self.down().is_none() && !self.is_gone() =>
@@ -127,7 +129,8 @@ impl Volume {
     fn on_mount_failed(&mut self, error: Error, fx: &mut Effects<'_>) {
         let tries_next_name = self.mounts.attempt().is_some_and(|(target, number)| {
             let has_more = *number < fx.paths.lowest_suffix(target) + MOST_SUFFIXES_REFUSED;
-            error.kind() == ErrorKind::PathTaken && target.is_generated && has_more
+            error.kind() == ErrorKind::PathTaken
+                && (target.if_taken.is_some() || (target.is_generated && has_more))
         });
         if tries_next_name && self.mounts.attempt().is_some_and(|(_, number)| *number == 1) {
             let words = format!("it gets another name, because {error}");
@@ -244,7 +247,7 @@ impl Volume {
     }
 
     /// Reports a failure, and runs `on_error` before anything else if it is the first since the last run began.
-    fn raise_alarm(&mut self, error: Error, fx: &mut Effects<'_>) {
+    pub(super) fn raise_alarm(&mut self, error: Error, fx: &mut Effects<'_>) {
         if self.error.is_none() {
             self.enqueue(Hook::OnError);
         }

@@ -45,6 +45,7 @@ impl Volume {
                     self.stop_steps(Signal::Kill, None, "its mount point has moved", fx);
                 }
                 self.mounts.locate(index, (path, Some(id)), self.id, fx.paths);
+                self.wake();
             }
             Move::Writes(index, writes) => self.note_writes(index, writes, fx),
             Move::Lose(index) => {
@@ -94,6 +95,12 @@ impl Volume {
                 let summary = format!("{} with {}", request.fs_type, request.options.join(","));
                 self.operate(Operation::Mount(summary), Work::Mount(*request), fx);
             }
+            Move::SetTrap(path, trusted_prefix) => {
+                fx.traps.want(&path, &trusted_prefix);
+            }
+            Move::Defer(path) => self.defer(path, fx),
+            Move::Rest(request) => self.begin_to_rest(Work::Rest(*request), fx),
+            Move::FailToWake(error) => self.fail_to_wake(error, fx),
             Move::Announce(whose, path) => self.announce(whose, path, fx),
             Move::LeaveAlone(why, note) => {
                 self.goal.set(Goal::LeftAlone(why));
@@ -159,7 +166,7 @@ impl Volume {
             self.error = None;
             self.note = None;
         }
-        if trigger.is_whole_rule() && !(self.is_mounted() && matches!(self.goal, Goal::Up(_))) {
+        if trigger.is_whole_rule() && !(self.is_mounted() && self.goal.is_up()) {
             self.goal.set(Goal::Up(None));
         }
         self.run = Some(Run::new(trigger, key));
@@ -249,6 +256,9 @@ impl Volume {
         let is_another = assignment.rule.name != self.rule().name;
         self.assignment = assignment;
         self.is_rule_stale = false;
+        if self.wants_mounts() && self.rule().mount_that_rests().is_none() {
+            self.wake();
+        }
         if !is_another {
             return;
         }

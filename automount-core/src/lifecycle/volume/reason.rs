@@ -25,6 +25,8 @@ pub(in crate::lifecycle) enum Reason {
     Sibling(VolumeId),
     #[error("the drive is being unmounted")]
     Takedown,
+    #[error("its path is being set up")]
+    Trap,
     #[error("the drive has yet to be read")]
     Probe,
     #[error("automounting is held off, or another program has locked the disk")]
@@ -67,6 +69,7 @@ impl Reason {
                 | Self::LastVisit(_)
                 | Self::Sibling(_)
                 | Self::Takedown
+                | Self::Trap
                 | Self::Probe
                 | Self::Answer { is_awaited: true, .. }
         )

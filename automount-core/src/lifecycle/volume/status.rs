@@ -47,6 +47,7 @@ impl Volume {
             _ if self.error.is_some() => VolumeState::Failed,
             _ if is_under_way && self.run.is_some() => VolumeState::Working,
             _ if is_mounted => VolumeState::Mounted,
+            _ if self.is_resting() => VolumeState::Resting,
             _ if self.run.is_some() => VolumeState::Waiting,
             _ => VolumeState::Idle,
         }
@@ -65,7 +66,7 @@ impl Volume {
             None if state == VolumeState::Idle && view.media.is_hands_off(&self.facts) => {
                 Some(HANDS_OFF.into())
             }
-            None => self.note.clone(),
+            None => self.resting_note(view).or_else(|| self.note.clone()),
         };
         VolumeStatus {
             device: device.node().to_owned(),

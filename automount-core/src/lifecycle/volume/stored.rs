@@ -38,6 +38,7 @@ fn store_goal(goal: &Goal) -> v2::Goal {
             if_refused: Box::new(store_goal(goal.own())),
         },
         Goal::LeftAlone(why) => v2::Goal::LeftAlone((*why).into()),
+        Goal::OnAccess => v2::Goal::OnAccess,
         Goal::Failed => v2::Goal::Failed,
     }
 }
@@ -57,6 +58,7 @@ fn load_goal(goal: v2::Goal) -> Goal {
             Goal::Down(down)
         }
         v2::Goal::LeftAlone(why) => Goal::LeftAlone(why.into()),
+        v2::Goal::OnAccess => Goal::OnAccess,
         v2::Goal::Failed => Goal::Failed,
     }
 }

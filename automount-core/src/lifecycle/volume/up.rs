@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use super::goal::{Admission, Goal, Why};
 use super::mounts::{Announced, MountState, OwnMount};
 use super::next::{Move, Next, operate};
+use super::rest::Ground;
 use super::run::{Health, Pause, Run, Stage, Trigger};
 use super::view::View;
 use super::{Layer, Operation, Reason, Volume, has_key};
@@ -255,7 +256,8 @@ impl Volume {
         {
             return Ok(Reason::DeadMount(path.clone()).into());
         }
-        let by_fellow = view.fellows(&self.facts).find_map(|fellow| fellow.mounts.made().next());
+        let by_fellow =
+            view.fellows(&self.facts).find_map(|fellow| fellow.mounts.in_place().next());
         let by_fellow = by_fellow.map(|mount| Obstacle::Mounted(shown(&mount.path)));
         let obstacle = by_fellow.or_else(|| device.obstacle());
         let line = device.fstab_line().filter(|_| {
@@ -280,18 +282,28 @@ impl Volume {
     }
 
     fn mount(&self, run: &Run, view: &View<'_>) -> Result<Next> {
-        let Some(mount) = self.wanted_mounts().get(self.mounts.made().count()) else {
-            let first = self.mounts.made().next().map(|first| first.path.clone());
+        let Some(mount) = self.wanted_mounts().get(self.mounts.in_place().count()) else {
+            let first = self.mounts.in_place().next().map(|first| first.path.clone());
             return Ok(first
                 .map_or(Move::Enter(Stage::Work), |path| Move::Announce(Announced::Own, path))
                 .into());
         };
-        let (target, number) = match (self.mounts.attempt(), self.mounts.in_hand()) {
+        let (mut target, number) = match (self.mounts.attempt(), self.mounts.in_hand()) {
             (Some((target, _)), Some(in_hand)) => return self.make(mount, target, in_hand, view),
             (Some(attempt), None) => attempt.clone(),
             (None, _) => (self.target(mount, view)?, 1),
         };
         let fstab = &view.inventory().surroundings().tabs.fstab;
+        let is_taken = |path: &Path| {
+            view.paths.holder(path).is_some()
+                || self.mounts.is_occupied(path)
+                || fstab.iter().any(|entry| entry.target == path)
+        };
+        while is_taken(&target.path)
+            && let Some(next) = target.if_taken.take()
+        {
+            target = *next;
+        }
         let is_free = |path: PathBuf| {
             view.paths.holder(&path).is_none()
                 && !view.policy.settings.reserved.contains(&path)
@@ -353,6 +365,14 @@ impl Volume {
         view: &View<'_>,
     ) -> Result<Next> {
         let (path, root) = (&in_hand.path, &view.policy.settings.mount_root);
+        let mut request = view.policy.request(mount, &self.placed(view), target, path.clone())?;
+        let fellows = view.inventory().fellow_members(&self.facts);
+        request.fellow_members = fellows.map(|fellow| fellow.node.clone().into()).collect();
+        match self.ground(target, path, view) {
+            Ground::NotYet(next) => return Ok(next),
+            Ground::Trap => return Ok(Move::Mount(Box::new(request), Vec::new()).into()),
+            Ground::Bare(note) => request.notes.extend(note),
+        }
         let mut directories = match in_hand.state {
             MountState::Planned => in_hand.directories.clone(),
             // An empty one there is a leftover of ours.
@@ -368,9 +388,6 @@ impl Volume {
             .map(Path::to_owned)
             .collect();
         directories.extend(shared);
-        let mut request = view.policy.request(mount, &self.placed(view), target, path.clone())?;
-        let fellows = view.inventory().fellow_members(&self.facts);
-        request.fellow_members = fellows.map(|fellow| fellow.node.clone().into()).collect();
         Ok(Move::Mount(Box::new(request), directories).into())
     }
 }

@@ -12,6 +12,7 @@ use crate::lifecycle::holds::{Holds, Wanted};
 use crate::lifecycle::media::Media;
 use crate::lifecycle::paths::Paths;
 use crate::lifecycle::takedown::Takedowns;
+use crate::lifecycle::traps::Traps;
 use crate::lifecycle::{Now, VolumeId};
 use crate::plan::MountPolicy;
 use crate::rules::{self, DEFAULT_RULE, Decision, RuleSet};
@@ -22,9 +23,11 @@ pub(in crate::lifecycle) struct View<'a> {
     pub policy: &'a MountPolicy,
     pub now: Now,
     pub is_daemon: bool,
+    pub is_dry_run: bool,
     pub is_stopping: bool,
     pub media: &'a Media,
     pub paths: &'a Paths,
+    pub traps: &'a Traps,
     pub volumes: &'a Volumes,
     pub takedowns: &'a Takedowns,
     pub holds: &'a Holds,

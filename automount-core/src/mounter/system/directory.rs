@@ -168,7 +168,7 @@ impl MountPoint {
             Err(Errno::NOTDIR | Errno::LOOP) => {
                 return Err(taken("is a file or a link, or leads through one"));
             }
-            Err(Errno::NOTCONN | Errno::IO) => return Err(taken("is a dead mount")),
+            Err(Errno::NOTCONN | Errno::IO | Errno::NODEV) => return Err(taken("is a dead mount")),
             outcome => outcome.cannot(|| format!("create {}", shown(path)))?,
         }
         if let Some(why) = point.walk.made.is_empty().then(|| why_taken(&point.walk.here)).flatten()
@@ -178,6 +178,10 @@ impl MountPoint {
         point.real_path = std::fs::read_link(point.descriptor_path())
             .cannot(|| format!("resolve {}", shown(path)))?;
         Ok(point)
+    }
+
+    pub(super) fn descriptor(&self) -> &OwnedFd {
+        &self.walk.here
     }
 
     pub(super) fn descriptor_path(&self) -> PathBuf {

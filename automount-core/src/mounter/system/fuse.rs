@@ -78,7 +78,7 @@ pub(super) fn mount(
     outcome
 }
 
-fn clear(stage: &Path) {
+pub(super) fn clear(stage: &Path) {
     let _ = rustix::mount::unmount(stage, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW);
     let _ = fs::remove_dir(stage);
 }

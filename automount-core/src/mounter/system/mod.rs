@@ -10,6 +10,8 @@ mod fuse;
 mod image;
 mod mount;
 mod ntfs;
+mod remap;
+mod trap;
 mod tray;
 mod unmount;
 
@@ -17,6 +19,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub(crate) use mount::missing_driver;
+pub(crate) use trap::{Trap, TrapDirectory, is_trap};
 
 use super::usage::{is_on_top, require_no_swap, while_busy};
 use super::{Mounted, Mounter, UnmountRequest};
@@ -81,6 +84,10 @@ impl Mounter for SystemMounter {
 
     fn unmount(&self, request: &UnmountRequest) -> Result<()> {
         unmount::unmount(request).inspect(|()| tray::release(&self.state_dir, request.device()))
+    }
+
+    fn can_mount_on_access(&self) -> bool {
+        true
     }
 
     fn check_unused(&self, request: &UnmountRequest) -> Result<()> {

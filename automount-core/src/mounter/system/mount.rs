@@ -1,19 +1,21 @@
 //! Mounting: the checks before it, the drivers in turn, and the fall-backs.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::fs::{DirBuilder, File};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::Path;
 
 use rustix::io::Errno;
+use rustix::mount::MoveMountFlags;
 
 use super::attempt::{Attempt, Note, both};
-use super::directory::MountPoint;
-use super::{fuse, ntfs, require_same_medium};
+use super::directory::{MountPoint, path_of};
+use super::{fuse, ntfs, remap, require_same_medium};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::child::Cancel;
 use crate::host::disk_lock::DiskLock;
 use crate::host::files::block_directory;
-use crate::host::tools;
+use crate::host::{mountinfo, tools};
 use crate::mounter::{Mounted, in_force};
 use crate::plan::filesystems::{self, Driver, drivers};
 use crate::plan::{MountRequest, options};
@@ -36,13 +38,69 @@ pub(super) fn mount(request: &MountRequest, staging: &Path, cancel: &Cancel) -> 
     if request.fs_type() == "btrfs" {
         add_members(request, &mut options)?;
     }
+    if let Some(trap) = &request.trap {
+        let path = std::fs::read_link(path_of(trap)).cannot(|| "resolve the mount point")?;
+        require_bare(&path)?;
+        let note = mount_by_way_of(staging, request, options, trap, cancel)?;
+        return Ok(note.into_iter().fold(Mounted::at(path), Mounted::with_note));
+    }
     let point = MountPoint::prepare(request.path(), request.trusted_prefix())?;
-    let attempt = Attempt { request, point: &point, options };
-    let note = try_drivers(&attempt, staging, cancel)
-        .or_else(|error| as_iso9660(&attempt).ok_or(error))?;
+    let note = if request.remap().is_some() {
+        mount_by_way_of(staging, request, options, point.descriptor(), cancel)?
+    } else {
+        mount_at(&Attempt { request, point: &point, options }, staging, cancel)?
+    };
+    Ok(note.into_iter().fold(Mounted::at(point.keep()), Mounted::with_note))
+}
+
+fn require_bare(trap: &Path) -> Result<()> {
+    if mountinfo::read()?
+        .iter()
+        .rfind(|entry| entry.path == trap)
+        .is_some_and(|top| top.fs_type == "autofs")
+    {
+        return Ok(());
+    }
+    Err(Error::new(ErrorKind::PathTaken, format!("{} is a mount point already", shown(trap)))
+        .with_cure("unmount that, or give the rule another `path`"))
+}
+
+/// Mounts in a place of root's, and carries that over by descriptor. So nobody sees it before it is remapped, and
+/// nothing walks over a trap at which an access waits for this very mount.
+fn mount_by_way_of(
+    staging: &Path,
+    request: &MountRequest,
+    options: Vec<String>,
+    target: &OwnedFd,
+    cancel: &Cancel,
+) -> Result<Note> {
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(staging);
+    made.cannot(|| format!("create {}", shown(staging)))?;
+    let stage = staging.join(format!("{}.first", request.device().kernel_name()));
+    let point = MountPoint::prepare(&stage, staging)?;
+    let carry_over = |note| {
+        let remapped = |owner| remap::remapped(&stage, request.fs_type(), owner).transpose();
+        let flags =
+            MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH | MoveMountFlags::MOVE_MOUNT_T_EMPTY_PATH;
+        let outcome = match request.remap().and_then(remapped).transpose()? {
+            Some(copy) => rustix::mount::move_mount(copy, "", target, "", flags),
+            None => rustix::mount::mount_bind(&stage, path_of(target)),
+        };
+        outcome.map(|()| note).cannot(|| format!("mount on {}", shown(request.path())))
+    };
+    let outcome = mount_at(&Attempt { request, point: &point, options }, staging, cancel);
+    let outcome = outcome.and_then(carry_over);
+    fuse::clear(&stage);
+    outcome
+}
+
+fn mount_at(attempt: &Attempt<'_>, staging: &Path, cancel: &Cancel) -> Result<Note> {
+    let Attempt { request, point, .. } = attempt;
+    let note =
+        try_drivers(attempt, staging, cancel).or_else(|error| as_iso9660(attempt).ok_or(error))?;
     let is_explained = note.as_ref().is_some_and(|note| note.contains("read-only"));
     let why = in_force::why_read_only(request, &point.real_path).filter(|_| !is_explained);
-    Ok(both(note, why).into_iter().fold(Mounted::at(point.keep()), Mounted::with_note))
+    Ok(both(note, why))
 }
 
 /// The kernel remembers members that have since been unplugged, so the count comes from the superblock.
