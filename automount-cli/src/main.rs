@@ -10,7 +10,7 @@ mod show;
 
 use std::process::ExitCode;
 
-use automount_core::{Import, Notification};
+use automount_core::{Import, Keeper, Notification};
 use clap::Parser;
 
 use crate::args::Cli;
@@ -29,6 +29,11 @@ fn main() -> ExitCode {
     }
     if std::env::args_os().nth(1).is_some_and(|argument| argument == complete::FLAG) {
         return complete::run(std::env::args_os().skip(2));
+    }
+    if std::env::args_os().nth(1).is_some_and(|argument| argument == Keeper::HELPER_FLAG) {
+        // The daemon quotes what it prints.
+        let outcome = Keeper::run(std::env::args_os().skip(2));
+        return u8::from(outcome.inspect_err(|error| eprintln!("{error}")).is_err()).into();
     }
     let Cli { command, global } = Cli::parse();
     let json = global.json;

@@ -117,7 +117,7 @@ fn a_source_learns_what_the_rules_need_and_can_supply_it() -> Result<()> {
 #[test]
 fn a_member_with_the_uuid_of_an_encrypted_set_gets_no_steps_without_the_encryption() -> Result<()> {
     for (matching, steps) in [(format!("uuid = '{UUID}'"), 0), ("bus = 'usb'".into(), 1)] {
-        let config = Config::parse(&format!(
+        let config = Config::parse(format!(
             "[[rule]]\nmatch.{matching}\nassemble = true\nunlock.key_file = '/key'\non_mount = 'backup'"
         ))?;
         let (source, mounter, runner) = (MockSource::new(), MockMounter::new(), MockRunner::new());

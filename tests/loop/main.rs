@@ -21,5 +21,6 @@ mod media;
 mod options;
 mod release_all;
 mod socket;
+mod staying;
 mod steps;
 mod upgrade;

@@ -85,7 +85,8 @@ pub(crate) fn resolve_name(name: &Path) -> PathBuf {
             || name.file_name().is_none()
             || mountinfo::read().is_ok_and(|table| table.iter().any(|entry| entry.path == *real))
     };
-    let real = is_path.then(|| name.canonicalize().ok()).flatten();
+    // A slash at the end would wake a volume that rests there.
+    let real = is_path.then(|| name.components().as_path().canonicalize().ok()).flatten();
     real.filter(is_meant).unwrap_or_else(|| name.to_owned())
 }
 
