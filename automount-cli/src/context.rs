@@ -65,8 +65,8 @@ impl Context {
         for path in [config, state_dir, data_dir, from].into_iter().flatten() {
             *path = std::path::absolute(&*path)?;
         }
-        // In `/`, a label such as `data` would be taken for a mount point.
-        let _ = std::env::set_current_dir("/proc/self");
+        // It has no folders, for one of which a label such as `data` or `root` could be taken.
+        let _ = std::env::set_current_dir("/proc/self/fdinfo");
         Ok(Self { options })
     }
 

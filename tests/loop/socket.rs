@@ -121,6 +121,10 @@ fn a_bad_request_gets_an_error() {
 fn silent_and_greedy_clients_harm_nobody() {
     let sandbox = sandbox!();
     let daemon = sandbox.daemon("kernel");
+    // While anything is mounted, the daemon has the kernel's log open.
+    let _first = sandbox.plug("first");
+    sandbox.wait_for_mounts(&["first"]);
+    sandbox.ctl(&["apply"]).ok();
     let idle = daemon.descriptors();
     let silent: Vec<UnixStream> = (0..100)
         .map(|_| UnixStream::connect(sandbox.path("state/control.sock")).unwrap())
@@ -139,7 +143,7 @@ fn silent_and_greedy_clients_harm_nobody() {
     });
 
     let _stick = sandbox.plug("served");
-    sandbox.wait_for_mounts(&["served"]);
+    sandbox.wait_for_mounts(&["first", "served"]);
     ask(&sandbox, OWNER, &["status"]).ok();
     for mut client in greedy {
         client.kill().unwrap();

@@ -318,6 +318,11 @@ impl Device {
         &self.place.mount_points
     }
 
+    pub(crate) fn also_at(mut self, mount_point: &Path) -> Self {
+        self.place.mount_points.push(mount_point.to_owned());
+        self
+    }
+
     /// The mount point of the fstab entry that claims it.
     pub fn fstab_entry(&self) -> Option<&Path> {
         self.place.fstab.as_ref().map(|line| line.target.as_path())

@@ -20,7 +20,16 @@ pub(super) fn find(name: &Path, view: &View<'_>) -> Result<Device> {
         .filter(|volume| !volume.is_gone())
     {
         Some(volume) => Ok(volume.placed(view)),
-        None => Selector(name).find(view.inventory().devices()),
+        None => {
+            // A resting volume has its path, though the kernel's table does not show that.
+            let with_path = |device: Device| {
+                let path = view.volume_of(device.facts()).and_then(Volume::resting_path);
+                path.into_iter().fold(device, Device::also_at)
+            };
+            let found =
+                Selector(name).find(view.inventory().devices().into_iter().map(with_path))?;
+            Ok(view.inventory().place(found.facts()))
+        }
     }
 }
 
