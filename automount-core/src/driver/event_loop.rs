@@ -57,6 +57,8 @@ pub(super) struct LoopState {
     pub deferred: VecDeque<(u64, Deferred)>,
     /// Answers that have to wait until the paths that the config holds are held.
     pub after_traps: Vec<Deferred>,
+    /// Until when at most. A path below a dead network mount is never held.
+    pub traps_deadline: Option<Instant>,
     pub has_requests: bool,
     actions: Vec<Action>,
     /// Events that wait for a mount to finish, and until when at most.
@@ -124,12 +126,17 @@ impl EventLoop {
             .zip(self.state.started)
             .map(|(due, started)| started + due);
         let slow = self.state.watched.iter().map(|(_, due, _)| *due);
-        let deadline =
-            [machine, self.server.next_deadline(), self.state.stop_deadline, self.state.held_until]
-                .into_iter()
-                .flatten()
-                .chain(slow)
-                .min();
+        let deadline = [
+            machine,
+            self.server.next_deadline(),
+            self.state.traps_deadline.filter(|_| !self.state.after_traps.is_empty()),
+            self.state.stop_deadline,
+            self.state.held_until,
+        ]
+        .into_iter()
+        .flatten()
+        .chain(slow)
+        .min();
         let mut descriptors =
             vec![PollFd::from_borrowed_fd(self.inbox.0.waker.as_fd(), PollFlags::IN)];
         descriptors.extend(
@@ -169,7 +176,8 @@ impl EventLoop {
         messages.into_iter().for_each(|message| self.on_message(message));
         incoming.into_iter().for_each(|incoming| self.on_incoming(incoming));
         self.perform_all();
-        if !self.state.after_traps.is_empty() && !self.machine.is_setting_traps() {
+        self.state.traps_deadline.take_if(|_| !self.machine.is_setting_traps());
+        if !self.state.after_traps.is_empty() && !self.waits_for_traps() {
             self.resume_after_traps();
             self.perform_all();
         }

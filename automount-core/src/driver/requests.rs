@@ -1,6 +1,7 @@
 //! Answering the control socket.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::deferred::Deferred;
 use super::event_loop::EventLoop;
@@ -156,6 +157,13 @@ impl EventLoop {
         due.into_iter().for_each(|(_, deferred)| self.resume(deferred));
     }
 
+    pub(super) fn waits_for_traps(&mut self) -> bool {
+        const PATIENCE: Duration = Duration::from_secs(20);
+        let now = Instant::now();
+        self.machine.is_setting_traps()
+            && now < *self.state.traps_deadline.get_or_insert(now + PATIENCE)
+    }
+
     pub(super) fn resume_after_traps(&mut self) {
         std::mem::take(&mut self.state.after_traps).into_iter().for_each(|next| self.resume(next));
     }
@@ -164,7 +172,7 @@ impl EventLoop {
         // The daemon says that it is ready once it has had these answers, and services that use the paths wait for that.
         if matches!(deferred, Deferred::Status(..) | Deferred::Acknowledge(_)) {
             self.input(Input::Tick);
-            if self.machine.is_setting_traps() {
+            if self.waits_for_traps() {
                 return self.state.after_traps.push(deferred);
             }
         }

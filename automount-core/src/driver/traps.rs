@@ -47,7 +47,9 @@ impl Traps {
         if let Some(trap) = earlier.as_ref().filter(|trap| trap.has_keeper()) {
             return Ok(trap.path().to_owned());
         }
-        lock(&self.set).retain(|known, _| known != path || earlier.is_some());
+        if earlier.is_none() {
+            self.forget(path);
+        }
         let trap = Arc::new(self.directory.set(path, trusted_prefix, earlier.as_deref())?);
         lock(&self.set).insert(path.to_owned(), Arc::clone(&trap));
         let (real_path, path, listener) =
@@ -70,8 +72,13 @@ impl Traps {
 
     pub(super) fn remove(&self, path: &Path, directories: &[PathBuf]) -> Result<()> {
         self.directory.remove(path, directories)?;
-        lock(&self.set).remove(path);
+        self.forget(path);
         Ok(())
+    }
+
+    /// The trap may live on where we cannot find it, if a directory above it was renamed. Nobody must wait for us there.
+    fn forget(&self, path: &Path) {
+        lock(&self.set).remove(path).inspect(|trap| trap.hang_up());
     }
 
     pub(super) fn root_at(&self, path: &Path) -> Option<Arc<OwnedFd>> {

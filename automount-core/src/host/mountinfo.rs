@@ -59,6 +59,14 @@ impl MountEntry {
 
     /// Whether its path leads to another mount, which is over it or over a directory on the way.
     pub(crate) fn is_covered(&self, table: &[Self]) -> bool {
+        let is_on_it = |other: &Self| {
+            other.parent == self.id && other.id != self.id && other.path == self.path
+        };
+        (self.path.parent().is_some() && table.iter().any(is_on_it)) || self.is_hidden(table)
+    }
+
+    /// Whether another mount is over a directory on the way to it.
+    pub(crate) fn is_hidden(&self, table: &[Self]) -> bool {
         let chain: Vec<&Self> = self.ancestors(table).collect();
         // A path starts at our root, whatever is mounted over that.
         let mut others = table.iter().filter(|other| {
@@ -70,7 +78,7 @@ impl MountEntry {
                     && link.path != other.path
                     && link.path.starts_with(&other.path)
             };
-            (other.parent == self.id && other.path == self.path) || chain.iter().any(hides)
+            chain.iter().any(hides)
         })
     }
 }
@@ -156,6 +164,13 @@ impl AsFd for MountWatch {
 
 pub(crate) fn read() -> Result<Vec<MountEntry>> {
     MountWatch::open()?.read()
+}
+
+/// The autofs mount that the path leads to, or through.
+pub(crate) fn autofs_at<'a>(table: &'a [MountEntry], path: &Path) -> Option<&'a MountEntry> {
+    table
+        .iter()
+        .rfind(|entry| entry.fs_type == "autofs" && entry.path == path && !entry.is_hidden(table))
 }
 
 /// The mount that `path` lies on.

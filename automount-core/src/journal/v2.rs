@@ -198,10 +198,20 @@ pub(crate) struct Mount {
     pub path: BytePath,
     pub directories: Vec<BytePath>,
     pub state: MountState,
-    /// The kernel has stopped writing to it, which its table may not show.
     #[serde(default)]
-    pub is_halted: bool,
+    pub writes: Writes,
     pub id: Option<u64>,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Writes {
+    #[default]
+    Unknown,
+    Taken,
+    Refused,
+    Revoked,
+    Halted,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

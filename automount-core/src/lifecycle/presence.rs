@@ -200,6 +200,21 @@ impl Machine {
             };
         }
         let found = self.view().foreign_mounts(&facts).into_iter().next().filter(|_| !is_fresh);
+        // A new partition shows that the table has changed, so one that went missing at rest will not need its path again.
+        let is_superseded = |old: &&Volume| {
+            old.is_resting()
+                && self.inventory().facts(old.name()).is_none()
+                && assignment.rule().is_some_and(|rule| rule.name == old.rule().name)
+        };
+        for id in self
+            .volumes
+            .on_disk(facts.disk_name())
+            .filter(is_superseded)
+            .map(Volume::id)
+            .collect::<Vec<_>>()
+        {
+            self.edit(id, Volume::lose);
+        }
         let id = self.adopt(&device, assignment);
         self.edit(id, |volume, _| match browsing {
             Some(access) => volume.browse(access),
@@ -303,7 +318,11 @@ impl Machine {
         self.volumes.wake(concerned);
         unmounted_by_others.iter().for_each(|facts| self.media.keep_hands_off(facts));
         if before != after {
-            self.traps.retry();
+            self.traps.follow(
+                &earlier,
+                &self.media.inventory().surroundings().mounts,
+                &mut self.out,
+            );
             self.retry_cleanups();
         }
     }

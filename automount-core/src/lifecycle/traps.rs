@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::outbox::{Outbox, Purpose, Signal};
 use super::{Action, Done, Work, WorkId};
 use crate::error::{Error, ErrorKind, Result};
+use crate::host::mountinfo::{MountEntry, autofs_at};
 use crate::journal::v2;
 use crate::plan::Target;
 use crate::text::shown;
@@ -252,6 +253,25 @@ impl Traps {
                 out.push(Action::Answer { path: asked.clone(), is_mounted });
             }
         }
+    }
+
+    /// Sets those anew that a rename, or a mount over a parent, has taken away from their paths.
+    pub(super) fn follow(&mut self, before: &[MountEntry], after: &[MountEntry], out: &mut Outbox) {
+        for (path, trap) in &mut self.0 {
+            let is_in = |table| autofs_at(table, &trap.real_path).is_some();
+            if trap.state == TrapState::Set
+                && trap.operation.is_none()
+                && is_in(before)
+                && !is_in(after)
+            {
+                out.push(Action::Log(format!(
+                    "{} was unmounted, moved or mounted over, and is held anew",
+                    shown(path)
+                )));
+                trap.state = TrapState::Wanted;
+            }
+        }
+        self.retry();
     }
 
     pub(super) fn retry(&mut self) {

@@ -97,7 +97,7 @@ fn a_disk_rests_and_comes_back(kernel: Kernel) {
     guest.wait_logged("keeper .* is started again");
     guest.sh(&format!("automountctl status; cat {FILMS}/a.mkv"));
     guest.wait_state("FILMS", "resting");
-    guest.sh(&format!("automountctl eject {FILMS}"));
+    guest.sh(&format!("automountctl eject {}", FILMS.rsplit('/').next().unwrap()));
     assert_eq!(guest.sh("tail -n +2 /run/steps"), "before_unmount\non_unmount");
     assert_refused(&guest);
 
@@ -232,6 +232,13 @@ fn layers_and_helpers_rest_too_and_a_machine_that_cannot_says_why() {
     guest.exits(2, "ls /srv/vault/");
     guest.sh("umount --lazy /srv/vault");
     guest.wait_until("grep ' /srv/vault ' /proc/self/mountinfo && ! ls /srv/vault/");
+
+    let is_held = "! ls /srv/vault/ 2>/run/said && grep 'No such device' /run/said";
+    guest.sh("mount -t tmpfs over /srv");
+    guest.wait_until(is_held);
+    guest.sh("umount --lazy /srv");
+    guest.sh("automountctl status");
+    guest.wait_until(is_held);
 
     guest.write("/etc/automount/config.toml", "[default]\nmount.idle = '1s'");
     guest.sh("rm /dev/autofs; automountctl reload; test ! -e /srv/vault");

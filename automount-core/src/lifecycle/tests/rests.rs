@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::rule;
 use super::world::World;
-use crate::lifecycle::{Caller, Command};
+use crate::lifecycle::{Caller, Command, Input};
 use crate::report::VolumeState;
 
 const PATH: &str = "/media/disk";
@@ -116,4 +116,25 @@ fn a_list_gives_the_first_path_that_is_free() {
     world.yank("sdb");
     world.settle();
     assert_eq!(at(&world, "/media/usb0"), "sde1");
+}
+
+#[test]
+fn a_reload_mounts_nothing_while_automounting_is_held_off() {
+    let mut world = resting("");
+    let hold = world.command(Command::Inhibit { device: None });
+    world.reload_with(&rule("mount.path = 'disk'"));
+    assert_eq!(world.settle(), [""; 0]);
+    world.input(Input::Withdrawn(hold));
+    assert_eq!(world.settle(), ["mount sdb1 /media/disk"]);
+}
+
+#[test]
+fn a_partition_that_is_deleted_at_rest_gives_its_path_to_the_new_one() {
+    let mut world = resting("");
+    let mut new = std::sync::Arc::unwrap_or_clone(world.devices["sdb1"].clone());
+    (new.devpath, new.node) = (new.devpath.replace("sdb1", "sdb2"), "/dev/sdb2".into());
+    (new.partition, new.number.1) = (Some(2), new.number.1 + 1);
+    world.remove("sdb1");
+    world.add(new);
+    assert!(world.settle().contains(&"mount sdb2 /media/disk".to_owned()));
 }

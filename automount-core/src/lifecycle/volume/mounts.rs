@@ -32,6 +32,8 @@ pub(in crate::lifecycle) enum Writes {
     Unknown,
     Taken,
     Refused,
+    /// It took them until someone remounted it.
+    Revoked,
     /// The kernel has stopped them after an error. The table may still say `rw`, as that of Linux 6.12 does for ext4.
     Halted,
 }
@@ -44,6 +46,7 @@ pub(in crate::lifecycle) enum Announced {
 }
 
 mirror!(MountState: Reserved, Planned, Made, Seen, Resting, Lost);
+mirror!(Writes: Unknown, Taken, Refused, Revoked, Halted);
 mirror!(Announced: Own, Foreign);
 
 #[derive(Debug, Clone)]
@@ -241,7 +244,7 @@ impl Mounts {
             directories: mount.directories.iter().map(Into::into).collect(),
             state: mount.state.into(),
             id: mount.id,
-            is_halted: mount.writes == Writes::Halted,
+            writes: mount.writes.into(),
         };
         v2::Mounts {
             own: self.own.iter().map(mount).collect(),
@@ -256,7 +259,7 @@ impl Mounts {
             directories: mount.directories.into_iter().map(|directory| directory.0).collect(),
             state: mount.state.into(),
             id: mount.id,
-            writes: if mount.is_halted { Writes::Halted } else { Writes::Unknown },
+            writes: mount.writes.into(),
         };
         Self {
             own: stored.own.into_iter().map(mount).collect(),

@@ -197,9 +197,8 @@ impl Volume {
                 (MountState::Lost, _) | (MountState::Made | MountState::Resting, None) => None,
                 (MountState::Reserved, _) | (_, None) => Some(Move::Lose(index)),
                 (_, Some(entry)) if mount.id == Some(entry.id) && mount.path == entry.path => {
-                    let writes = if entry.is_read_only { Writes::Refused } else { Writes::Taken };
-                    let is_unmarked = mount.writes == Writes::Halted && writes == Writes::Taken;
-                    (mount.writes != writes && !is_unmarked).then_some(Move::Writes(index, writes))
+                    let writes = mount.writes.as_shown(entry.is_read_only);
+                    (mount.writes != writes).then_some(Move::Writes(index, writes))
                 }
                 (_, Some(entry)) => Some(Move::Locate(index, entry.path.clone(), entry.id)),
             }

@@ -256,9 +256,7 @@ impl Volume {
         let is_another = assignment.rule.name != self.rule().name;
         self.assignment = assignment;
         self.is_rule_stale = false;
-        if self.wants_mounts() && self.rule().mount_that_rests().is_none() {
-            self.wake();
-        }
+
         if !is_another {
             return;
         }

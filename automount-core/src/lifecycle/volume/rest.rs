@@ -88,8 +88,7 @@ impl Volume {
         let is_needed = self.run.is_some()
             || self.down().is_some()
             || self.is_working()
-            // Mounting it again would make it writable, with the damage still there.
-            || self.is_halted()
+            || self.has_lost_writes()
             || self.steps.scopes().next().is_some()
             || !view.foreign_mounts(&self.facts).is_empty();
         let is_mounted = self.presence == Presence::Here && self.mounts.made().next().is_some();
@@ -104,9 +103,13 @@ impl Volume {
             let is_idle = trap?.is_idle() && self.may_rest_after(view).is_some();
             return is_idle.then(|| Move::Rest(Box::new(self.unmount_request(own, view))).into());
         }
-        let is_unserved = trap.is_some_and(|trap| matches!(trap.outcome(), Some(Err(_))));
+        let is_unserved = trap.is_some_and(|trap| matches!(trap.outcome(), Some(Err(_))))
+            || (self.wants_mounts() && self.rule().mount_that_rests().is_none());
         let is_wanted = match self.goal {
             Goal::Up(_) => true,
+            Goal::OnAccess if view.is_held(&self.facts) && is_unserved => {
+                return Some(Reason::Held.into());
+            }
             Goal::OnAccess if view.is_held(&self.facts) => false,
             Goal::OnAccess => {
                 trap.is_some_and(|trap| trap.is_accessed()) || (is_unserved && self.error.is_none())
@@ -248,6 +251,8 @@ impl Volume {
         let path = shown(&self.resting_mount().filter(|_| self.presence == Presence::Here)?.path);
         Some(if !view.is_daemon || view.is_stopping {
             format!("an access to {path} fails until the daemon runs, or it is mounted by hand")
+        } else if !self.wants_mounts() {
+            format!("an access to {path} fails, because its rule no longer mounts it")
         } else if view.is_held(&self.facts) {
             format!("an access to {path} fails for now: {}", Reason::Held)
         } else {

@@ -56,12 +56,9 @@ fn resolve(path: &Path) -> Option<PathBuf> {
 
 /// Whether an access to the path would set off a trap of any automounter of ours.
 pub(crate) fn is_trap(path: &Path) -> bool {
-    let (real, table) = (resolve(path), mountinfo::read().unwrap_or_default());
-    table.iter().any(|entry| {
-        entry.fs_type == "autofs"
-            && Some(&entry.path) == real.as_ref()
-            && entry.source.ends_with(TrapDirectory::NAME)
-    })
+    let table = mountinfo::read().unwrap_or_default();
+    let entry = resolve(path).and_then(|real| mountinfo::autofs_at(&table, &real));
+    entry.is_some_and(|entry| entry.source.ends_with(TrapDirectory::NAME))
 }
 
 impl TrapDirectory {
@@ -72,9 +69,7 @@ impl TrapDirectory {
     }
 
     fn find<'a>(&self, path: &Path, table: &'a [MountEntry]) -> Option<&'a MountEntry> {
-        let real = resolve(path)?;
-        let is_ours = |entry: &&MountEntry| entry.fs_type == "autofs" && entry.source == self.0;
-        table.iter().filter(is_ours).find(|entry| entry.path == real)
+        mountinfo::autofs_at(table, &resolve(path)?).filter(|entry| entry.source == self.0)
     }
 
     /// The path of a socket has to be short, so it goes through the directory's descriptor, which must stay open.
