@@ -9,6 +9,11 @@ SEMVER_CHECKS_VERSION ?= 0.51.0
 BUILD_PACKAGES = gcc libc6-dev pkg-config libudev-dev
 DEMO_PACKAGES = e2fsprogs mount util-linux
 TEST_PACKAGES = b3sum bsdutils btrfs-progs cryptsetup-bin exfat-fuse exfatprogs f2fs-tools fdisk fish git gir1.2-umockdev-1.0 ntfs-3g procps python3-gi strace umockdev xfsprogs zsh
+# A tool that runs for a second is not worth optimising. `--debug` would not do: these optimise their dependencies there.
+INSTALL_TOOL = CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16 $(CARGO) install --locked
+TESTED = --locked --workspace --exclude automount-vm-tests --exclude automount-benches
+# These only compute, so they run beside the tests on loop devices, which leave a core idle.
+MODEL_TESTS = lifecycle::tests::
 
 # `sudo make install` finds what `make` has built, even though root may have no cargo.
 SOURCES = Cargo.lock docs/configuration.md $(wildcard xtask/shells/*) $(shell find Cargo.toml automount-* xtask -name '*.rs' -o -name '*.toml')
@@ -17,7 +22,7 @@ DIST = automount-daemon/dist
 ROOT = $(DESTDIR)$(PREFIX)
 WITH_PREFIX = sed 's|/usr/\(bin\|share\)/|$(PREFIX)/\1/|'
 
-.PHONY: all demo semver test test-guards test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz fuzzers schema
+.PHONY: all packages guests demo semver test test-guards test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz fuzzers schema
 
 all: $(RELEASE)
 
@@ -27,6 +32,10 @@ $(RELEASE): $(SOURCES)
 	rm -rf target/share
 	$(CARGO) run --locked --quiet -p xtask -- target/share
 	@touch $@
+
+# All that .ci/run needs, at once, since apt cannot run side by side.
+packages:
+	@scripts/need $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(TEST_PACKAGES) dpkg-dev $$(cat vm-tests/packages.txt)
 
 minimal:
 	$(CARGO) build --locked --release --no-default-features --target-dir target/minimal
@@ -40,7 +49,10 @@ test:
 	@scripts/need $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(TEST_PACKAGES)
 	$(CARGO) build --locked
 	CARGO=$(CARGO) scripts/build-last-release
-	$(CARGO) test --locked --workspace --exclude automount-vm-tests --exclude automount-benches
+	$(CARGO) test $(TESTED) --no-run
+	$(CARGO) test $(TESTED) --lib $(MODEL_TESTS) >target/model-tests.log 2>&1 & \
+		$(CARGO) test $(TESTED) -- --skip $(MODEL_TESTS); others=$$?; \
+		wait $$!; model=$$?; cat target/model-tests.log; exit $$((others || model))
 	$(CARGO) test --locked -p automount-core --no-default-features --doc
 	for example in custom_rules own_mounter own_runner follow_events test_your_rules test_a_stack; do \
 		$(CARGO) run --locked --quiet -p automount-core --no-default-features --example $$example || exit; \
@@ -55,9 +67,14 @@ test-samples:
 	$(CARGO) build --locked
 	AUTOMOUNT_SAMPLES=$(abspath $(SAMPLES)) $(CARGO) test --locked -p automount-tests --test offline -- --ignored
 
-test-vm: deb minimal
+guests:
 	@scripts/need $$(cat vm-tests/packages.txt)
-	$(CARGO) test --locked -p automount-vm-tests -- --test-threads 2
+	$(CARGO) run --locked -p automount-vm-tests --bin build-guests
+
+# One more guest than there are cores, since each waits for its drives now and then.
+test-vm: deb guests
+	CARGO_PROFILE_DEV_STRIP=true $(CARGO) build --locked --no-default-features --target-dir target/minimal
+	$(CARGO) test --locked -p automount-vm-tests -- --test-threads $$(($$(nproc) + 1))
 
 test-install: deb
 	@scripts/need git $(DEMO_PACKAGES)
@@ -80,7 +97,7 @@ lint:
 # Judged as a minor release, so that raising the version number excuses no break.
 semver:
 	@scripts/need git $(BUILD_PACKAGES)
-	$(CARGO) semver-checks --version >/dev/null 2>&1 || $(CARGO) install --locked cargo-semver-checks@$(SEMVER_CHECKS_VERSION)
+	$(CARGO) semver-checks --version >/dev/null 2>&1 || $(INSTALL_TOOL) cargo-semver-checks@$(SEMVER_CHECKS_VERSION)
 	$(CARGO) semver-checks -p automount-core --baseline-rev $(LAST_RELEASE) --release-type minor --default-features --features dbus
 
 install: $(RELEASE)
@@ -104,7 +121,7 @@ uninstall:
 
 deb: $(RELEASE)
 	@scripts/need dpkg-dev
-	$(CARGO) deb --version >/dev/null 2>&1 || $(CARGO) install --locked cargo-deb
+	$(CARGO) deb --version >/dev/null 2>&1 || $(INSTALL_TOOL) cargo-deb
 	rm -rf target/stage
 	$(MAKE) --silent install PREFIX=/usr DESTDIR=target/stage
 	mv target/stage/usr/share/zsh/site-functions target/stage/usr/share/zsh/vendor-completions

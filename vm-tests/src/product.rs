@@ -25,7 +25,7 @@ impl Build {
     fn directory(self) -> PathBuf {
         let (variable, default) = match self {
             Self::Default => ("AUTOMOUNT_BIN_DIR", "target/release"),
-            Self::Minimal => ("AUTOMOUNT_MINIMAL_BIN_DIR", "target/minimal/release"),
+            Self::Minimal => ("AUTOMOUNT_MINIMAL_BIN_DIR", "target/minimal/debug"),
         };
         workspace().join(env::var_os(variable).unwrap_or_else(|| default.into()))
     }
