@@ -4,6 +4,7 @@ mod apply;
 mod by_hand;
 mod checks;
 mod configs;
+mod containers;
 mod daemon;
 mod endurance;
 mod faults;

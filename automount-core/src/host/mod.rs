@@ -6,6 +6,7 @@ pub(crate) mod callers;
 pub(crate) mod cancel;
 pub(crate) mod cgroup;
 pub(crate) mod child;
+mod containers;
 pub(crate) mod disk_lock;
 mod family;
 pub(crate) mod files;

@@ -23,7 +23,7 @@ pub(crate) fn all() -> impl Iterator<Item = Process> {
 }
 
 impl Process {
-    pub(super) fn with_id(id: i32) -> Self {
+    pub(crate) fn with_id(id: i32) -> Self {
         Self { id, directory: format!("/proc/{id}").into() }
     }
 
@@ -35,9 +35,16 @@ impl Process {
         &self.directory
     }
 
-    /// As `less (812)`.
+    /// As `less (812)`, or `ffmpeg (812) in the Docker container 3f2a9c1be047`.
     pub(crate) fn describe(&self) -> String {
-        format!("{} ({})", self.name(), self.id)
+        let container = self.container().filter(|it| Some(it) != Self::this().container().as_ref());
+        let place = container.map(|container| format!(" in {container}")).unwrap_or_default();
+        format!("{} ({}){place}", self.name(), self.id)
+    }
+
+    fn container(&self) -> Option<String> {
+        let cgroups = attribute_bytes(&self.directory, "cgroup")?;
+        String::from_utf8_lossy(&cgroups).lines().find_map(super::containers::in_cgroup)
     }
 
     pub(crate) fn name(&self) -> String {
@@ -94,7 +101,7 @@ impl Process {
     }
 
     /// Its path in the hierarchy of version 2.
-    pub(super) fn cgroup(&self) -> Option<PathBuf> {
+    pub(crate) fn cgroup(&self) -> Option<PathBuf> {
         let lines = attribute_bytes(&self.directory, "cgroup")?;
         let path = lines.split(|byte| *byte == b'\n').find_map(|line| line.strip_prefix(b"0::"))?;
         Some(OsStr::from_bytes(path).into())

@@ -13,6 +13,7 @@ use crate::host::writeback::{self, Turn};
 use crate::text::shown;
 
 const MOST_NAMED: usize = 16;
+const STOP_THE_HOLDER: &str = "stop that, or unmount it there, and try again";
 
 /// Whichever member a btrfs was mounted by, the table may name another.
 fn is_mount_of(entry: &MountEntry, device: &Device) -> bool {
@@ -130,7 +131,10 @@ impl Found {
                 holders.extend(stays.then(|| namespace.describe(copy)));
             }
         }
-        if holders.is_empty() { Ok(()) } else { Err(self.busy(&holders)) }
+        if holders.is_empty() {
+            return Ok(());
+        }
+        Err(self.busy(&holders).with_cure(STOP_THE_HOLDER))
     }
 
     /// The mount of ours that is on the same directory. In a chroot, where what a mount is on may not show, its path has
@@ -153,9 +157,8 @@ impl Found {
     }
 }
 
-/// Fails while the disk, a partition or anything built on those is mounted in any namespace. It is for those who may
-/// not open the disk, which would tell more surely.
-#[cfg(feature = "dbus")]
+/// Fails while the disk, a partition or anything built on those is mounted in any namespace. An exclusive open of the
+/// disk tells more surely, but needs root and names nobody.
 pub(super) fn require_unmounted(disk: &Device) -> Result<()> {
     use crate::host::files::{attribute, block_directory, names_in};
     let (mut names, mut devices) = (vec![disk.kernel_name().to_owned()], Vec::new());
@@ -182,6 +185,6 @@ pub(super) fn require_unmounted(disk: &Device) -> Result<()> {
             ErrorKind::Busy,
             format!("{} is still in use by {holder}", shown(disk.node())),
         )
-        .with_cure("unmount that and try again"))
+        .with_cure(STOP_THE_HOLDER))
     })
 }

@@ -10,7 +10,7 @@ use crate::error::{Context, Error, ErrorKind, Result};
 use crate::host::disk_lock::open_device;
 use crate::host::files::{block_directory, names_in};
 use crate::host::tools::Tool;
-use crate::mounter::usage::require_no_swap;
+use crate::mounter::usage::{require_no_swap, require_unmounted};
 use crate::sys::{Cdrom, cdrom, scsi_command};
 use crate::text::shown;
 
@@ -76,14 +76,16 @@ fn stop(disk: &Device, drive: &File) {
 fn claim(disk: &Device) -> Result<File> {
     let drive = while_busy(Duration::from_secs(3), || open_device(disk.node(), nix::libc::O_EXCL))
         .map_err(|error| match error.kind() {
-            ErrorKind::Busy => Error::new(
-                ErrorKind::Busy,
-                format!(
-                    "{} is still in use: by LVM, by a program, or by a mount in a container",
-                    shown(disk.node())
-                ),
-            )
-            .with_cure("`lsblk` and `fuser` show what holds it"),
+            ErrorKind::Busy => require_unmounted(disk).err().unwrap_or_else(|| {
+                Error::new(
+                    ErrorKind::Busy,
+                    format!(
+                        "{} is still in use: by LVM, by a program, or by a mount in a container",
+                        shown(disk.node())
+                    ),
+                )
+                .with_cure("`lsblk` and `fuser` show what holds it")
+            }),
             _ => error,
         })?;
     if !disk.is_optical() && disk.has_medium() && !disk.is_read_only() {
