@@ -31,6 +31,15 @@ fn finds(guest: &Guest, checks: &[&str], word: &str, damage: &str) {
     }
 }
 
+fn says_after(guest: &Guest, checks: &[&str], damage: &str, expected: &[&str]) {
+    guest.sh(damage);
+    let found = complaints(guest, checks, "");
+    assert!(found.iter().all(|finding| finding["cure"].is_string()), "{found:?}");
+    let said = Value::from(found).to_string();
+    let missing: Vec<_> = expected.iter().filter(|words| !said.contains(**words)).collect();
+    assert!(missing.is_empty(), "no {missing:?} after {damage}: {said}");
+}
+
 #[test]
 fn doctor_finds_each_obstacle_and_names_a_cure() {
     let guest = Guest::with_daemon("[settings]\nowner = 'pi'");
@@ -85,15 +94,7 @@ fn doctor_finds_what_keeps_a_running_daemon_from_mounting() {
     // One look at the sound machine serves for all, since a look takes seconds here.
     let all = ["daemon", "config", "filesystems", "mount_root", "devices", "usb"];
     assert_eq!(complaints(&guest, &all, ""), [] as [Value; 0]);
-    let after = |damage: &str, expected: &[&str]| {
-        guest.sh(damage);
-        let found = complaints(&guest, &all, "");
-        assert!(found.iter().all(|finding| finding["cure"].is_string()), "{found:?}");
-        let said = Value::from(found).to_string();
-        for words in expected {
-            assert!(said.contains(words), "no {words:?} after {damage}: {said}");
-        }
-    };
+    let after = |damage, expected: &[&str]| says_after(&guest, &all, damage, expected);
     after(
         "printf 'blacklist vfat\\ninstall usb-storage /bin/true\\n' >/etc/modprobe.d/hardening.conf
          rmmod uas usb_storage; echo 0 >/sys/bus/usb/devices/usb1/authorized_default; chattr +i /media
@@ -111,8 +112,67 @@ fn doctor_finds_what_keeps_a_running_daemon_from_mounting() {
     );
     guest.stop_udevd();
     after(
-        "mv /lib/modules/* /lib/modules/next; touch /file
+        "mv /lib/modules/$(uname -r) /lib/modules/next; touch /file
          printf '[settings]\\ndry_run=true\\nsource=\"udev\"\\nmount_root=\"/file/media\"\\n[default]\\nmount=false' >/etc/automount/config.toml",
         &["modules are gone", "`dry_run` is set", "udevd is not running", "nor the default", "Not a directory"],
     );
+}
+
+#[test]
+fn doctor_finds_what_keeps_the_kernel_or_udevd_from_handing_over_a_stick() {
+    let guest = Guest::with_daemon("[settings]\nowner = 'pi'");
+    let all = ["filesystems", "usb", "udev", "limits"];
+    assert_eq!(complaints(&guest, &all, ""), [] as [Value; 0]);
+    let after = |damage, expected: &[&str]| says_after(&guest, &all, damage, expected);
+    after(
+        "echo 0 | tee /sys/bus/{usb,scsi}/drivers_autoprobe /sys/bus/usb/devices/usb1/interface_authorized_default
+         echo manual >/sys/module/scsi_mod/parameters/scan
+         echo 46f4:0001:i >/sys/module/usb_storage/parameters/quirks
+         printf 'install %s /bin/false\\n' fat nls_cp437 >/etc/modprobe.d/a.conf
+         rm /dev/fuse /lib/modules/$(uname -r)/kernel/fs/udf/udf.ko
+         cd /etc/udev/rules.d; ln -s /dev/null 60-persistent-storage.rules
+         echo 'SUBSYSTEMS==\"usb\", ENV{UDISKS_IGNORE}=\"1\"' >99-hide.rules
+         mount -t tmpfs -o nr_inodes=1 full /media
+         echo $(($(wc -l </proc/self/mountinfo) + 1)) >/proc/sys/fs/mount-max",
+        &[
+            "usb/drivers_autoprobe is 0",
+            "scsi/drivers_autoprobe is 0",
+            "new interfaces on usb1",
+            "scan is manual",
+            "ignore the drive 46f4:0001",
+            "a.conf keeps vfat",
+            "a.conf keeps nls_cp437",
+            "/dev/fuse is missing",
+            "loss of kernel/fs/udf",
+            "60-persistent-storage.rules is empty",
+            "99-hide.rules hides",
+            "/media is full",
+            "fs.mount-max",
+        ],
+    );
+    guest.sh("echo 100000 >/proc/sys/fs/mount-max; umount /media
+              mkdir /etc/systemd/system/automountd.service.d; cd $_
+              printf '[Service]\\nSystemCallFilter=~@mount\\nDevicePolicy=closed\\nPrivateUsers=yes\\n' >a.conf
+              systemctl daemon-reload");
+    guest.start_daemon("");
+    after(
+        "systemctl set-property automountd TasksMax=4
+         rmmod uas usb_storage; echo 'blacklist uas' >/etc/modprobe.d/a.conf
+         cd /sys/bus/pci/drivers/xhci_hcd; echo 0000:* >unbind; udevadm settle
+         echo /nowhere >/proc/sys/kernel/modprobe; ln -s /dev/null /etc/udev/rules.d/80-drivers.rules
+         udevadm control --stop-exec-queue; udevadm trigger /dev/vda",
+        &[
+            "may not mount",
+            "may not open a drive",
+            "TasksMax",
+            "user namespace",
+            "a.conf keeps uas",
+            "USB controller at 0000",
+            "kernel.modprobe",
+            "80-drivers.rules is empty",
+            "does not get through its events",
+        ],
+    );
+    guest.stop_udevd();
+    after("true", &["no udevd will load it"]);
 }

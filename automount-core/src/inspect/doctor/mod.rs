@@ -2,7 +2,10 @@
 
 mod access;
 mod kernel;
+mod limits;
+mod modules;
 mod setup;
+mod udev;
 mod whose;
 
 use std::fmt::Display;
@@ -55,8 +58,8 @@ pub enum Severity {
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Finding {
-    /// What was looked at: `daemon`, `config`, `filesystems`, `tools`, `namespace`, `rivals`, `polling`, `polkit`,
-    /// `mount_root`, `devices`, `usb` or `access`.
+    /// What was looked at: `daemon`, `config`, `filesystems`, `tools`, `namespace`, `limits`, `udev`, `rivals`,
+    /// `polling`, `polkit`, `mount_root`, `devices`, `usb` or `access`.
     pub check: &'static str,
     /// How much it matters.
     #[serde(rename = "level")]
@@ -113,6 +116,8 @@ pub fn diagnose(config: Result<&Config, &ConfigError>, state_dir: Option<&Path>)
             "mounts are visible to the whole system",
             private_namespace(daemon).into_iter().collect(),
         ),
+        ("limits", "no limit is in the daemon's way", limits::problems(config.ok(), daemon)),
+        ("udev", "nothing keeps a new drive from being announced", udev::problems()),
         ("rivals", "no other automounter is at work", rivals(daemon)),
         ("polling", "the kernel notices new cards and discs", unpolled_drives()),
         ("polkit", "no polkit rule allows all of UDisks2", broad_polkit_rules()),
