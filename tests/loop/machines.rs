@@ -26,3 +26,11 @@ fn busyboxs_blkid_is_named_at_start_and_by_doctor() {
     run(&mut sandbox.daemon_command("kernel")).fails(1, &["BusyBox", "util-linux"]);
     assert!(sandbox.ctl(&["doctor"]).stdout.contains("BusyBox"));
 }
+
+#[test]
+fn doctor_names_a_daemon_that_does_not_answer() {
+    let sandbox = sandbox!();
+    let daemon = sandbox.daemon("kernel");
+    daemon.signal(nix::sys::signal::Signal::SIGSTOP);
+    sandbox.ctl(&["doctor"]).fails(1, &[&format!("(process {}) does not answer", daemon.id())]);
+}

@@ -179,6 +179,15 @@ impl Handle {
         in_state_dir(state_dir, greet)
     }
 
+    /// The id of a process that has the socket and says nothing for that long.
+    pub(crate) fn silent_process(state_dir: Option<&Path>, patience: Duration) -> Option<i32> {
+        let send = |dir: &Path| Self(Peer::Socket(socket_path(dir))).send(&Request::Hello {});
+        let mut exchange = in_state_dir(state_dir, send).ok()?;
+        exchange.set_timeout(Some(patience)).ok()?;
+        let is_silent = exchange.0.fill_buf().is_err_and(|it| it.kind() == IoKind::WouldBlock);
+        Self::peer_process(&exchange).filter(|_| is_silent)
+    }
+
     fn hello(&self) -> Result<(Exchange, bool)> {
         let mut exchange = self.send(&Request::Hello {})?;
         let reply = exchange.reply(&mut |_| {})?;

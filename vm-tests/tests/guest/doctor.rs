@@ -126,7 +126,7 @@ fn doctor_finds_what_keeps_the_kernel_or_udevd_from_handing_over_a_stick() {
     let after = |damage, expected: &[&str]| says_after(&guest, &all, damage, expected);
     after(
         "echo 0 | tee /sys/bus/{usb,scsi}/drivers_autoprobe /sys/bus/usb/devices/usb1/interface_authorized_default
-         echo manual >/sys/module/scsi_mod/parameters/scan
+         printf manual >/sys/module/scsi_mod/parameters/scan
          echo 46f4:0001:i >/sys/module/usb_storage/parameters/quirks
          printf 'install %s /bin/false\\n' fat nls_cp437 >/etc/modprobe.d/a.conf
          rm /dev/fuse /lib/modules/$(uname -r)/kernel/fs/udf/udf.ko
@@ -156,7 +156,7 @@ fn doctor_finds_what_keeps_the_kernel_or_udevd_from_handing_over_a_stick() {
               systemctl daemon-reload");
     guest.start_daemon("");
     after(
-        "systemctl set-property automountd TasksMax=4
+        "systemctl set-property automountd TasksMax=6
          rmmod uas usb_storage; echo 'blacklist uas' >/etc/modprobe.d/a.conf
          cd /sys/bus/pci/drivers/xhci_hcd; echo 0000:* >unbind; udevadm settle
          echo /nowhere >/proc/sys/kernel/modprobe; ln -s /dev/null /etc/udev/rules.d/80-drivers.rules

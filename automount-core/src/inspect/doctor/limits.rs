@@ -1,19 +1,32 @@
-//! What the daemon's unit forbids, and what has run out.
+//! What holds the daemon back: a stop, what its unit forbids, and what has run out.
 
 use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use super::{Problem, Severity, problem};
+use super::{Finding, Problem, Severity, problem};
 use crate::config::Config;
+use crate::control::Handle;
 use crate::host::files::attribute;
 use crate::host::processes::Process;
 use crate::host::tools::Tool;
 use crate::host::{accounts, mountinfo};
 use crate::text::shown;
 
-/// A mount needs a thread and a child or two.
+/// For a worker, and for a helper such as ntfs-3g, which forks.
 const TASKS_NEEDED: u32 = 3;
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// It comes first, since other checks would wait for such a daemon for ever.
+pub(super) fn hung_daemon(state_dir: Option<&Path>) -> Option<Finding> {
+    let id = Handle::silent_process(state_dir, PATIENCE)?;
+    Some(Finding {
+        check: "daemon",
+        severity: Severity::Error,
+        message: format!("the daemon (process {id}) does not answer, so nothing else was checked"),
+        cure: Some(format!("if it is stopped, `kill -CONT {id}`; otherwise restart it")),
+    })
+}
 
 pub(super) fn problems(config: Option<&Config>, daemon: Option<i32>) -> Vec<Problem> {
     let root = config.filter(|_| accounts::is_root()).map(|it| &it.list.settings.mount_root);
@@ -31,7 +44,7 @@ fn unit_problems(daemon: i32) -> Option<Vec<Problem>> {
     let unit = parts.find_map(|part| part.to_str().filter(|part| part.ends_with(".service")))?;
     let wanted = "--property=SystemCallFilter,DevicePolicy,DeviceAllow,TasksMax,TasksCurrent";
     let show = Tool::new("systemctl").ok()?.args(["show", wanted, "--", unit]);
-    let shown = show.timeout(Some(Duration::from_secs(10))).run().ok()?;
+    let shown = show.timeout(Some(PATIENCE)).run().ok()?;
     let values =
         |key| shown.lines().filter_map(move |line| line.strip_prefix(key)?.strip_prefix('='));
     let value = |key| values(key).next().unwrap_or_default();
@@ -48,13 +61,13 @@ fn unit_problems(daemon: i32) -> Option<Vec<Problem>> {
         value("TasksMax").parse::<u32>().ok().zip(value("TasksCurrent").parse::<u32>().ok());
     let lacks_tasks = tasks.is_some_and(|(most, now)| most.saturating_sub(now) < TASKS_NEEDED);
     let conditions = [
-        (bars_mount, "SystemCallFilter", "may not mount"),
-        (bars_drives, "DevicePolicy and DeviceAllow", "may not open a drive"),
-        (lacks_tasks, "TasksMax", "can start hardly any more processes"),
+        (bars_mount, Severity::Error, "SystemCallFilter", "may not mount"),
+        (bars_drives, Severity::Error, "DevicePolicy and DeviceAllow", "may not open a drive"),
+        (lacks_tasks, Severity::Warning, "TasksMax", "can start hardly any more processes"),
     ];
-    let describe = |(_, setting, what)| {
+    let describe = |(_, severity, setting, what)| {
         let message = format!("the daemon {what}, because of {setting} in {unit}");
-        problem(Severity::Error, message, format!("take that out with `systemctl edit {unit}`"))
+        problem(severity, message, format!("take that out with `systemctl edit {unit}`"))
     };
     Some(conditions.into_iter().filter(|(holds, ..)| *holds).map(describe).collect())
 }

@@ -78,6 +78,9 @@ fn problem(severity: Severity, message: impl Display, cure: impl Display) -> Pro
 
 /// Looks this machine over, with the outcome of loading its config. It changes nothing.
 pub fn diagnose(config: Result<&Config, &ConfigError>, state_dir: Option<&Path>) -> Vec<Finding> {
+    if let Some(finding) = limits::hung_daemon(state_dir) {
+        return vec![finding];
+    }
     let daemon = Handle::greet(state_dir)
         .ok()
         .filter(|(.., is_daemon)| *is_daemon)

@@ -23,7 +23,9 @@ pub(super) fn problems() -> Vec<Problem> {
     if !udevd_is_running() {
         return no_loader().filter(|_| lacks_driver).into_iter().collect();
     }
-    let contents = missing_rules("60-persistent-storage.rules", "tell what a drive holds");
+    // Root's daemon looks for itself.
+    let purpose = "tell an ordinary user's daemon what a drive holds";
+    let contents = missing_rules("60-persistent-storage.rules", purpose);
     let drivers = missing_rules("80-drivers.rules", "load the driver for USB drives");
     let problems = [stuck(), contents, drivers.filter(|_| lacks_driver)];
     problems.into_iter().flatten().chain(hiding_rules()).collect()
