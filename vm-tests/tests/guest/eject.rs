@@ -25,6 +25,7 @@ fn trays_open_and_readers_go_on_working(kernel: Kernel) {
         };
         let drive = guest.plug(kind, &medium("FIRST"));
         guest.wait_mounted("/media/FIRST");
+        guest.settle();
         eject(&guest, "/media/FIRST");
         guest.settle();
         assert!(drive.is_ejected(), "{kind:?}");
@@ -34,6 +35,7 @@ fn trays_open_and_readers_go_on_working(kernel: Kernel) {
         drive.remove_medium();
         drive.insert_medium(&medium("SECOND"));
         guest.wait_mounted("/media/SECOND");
+        guest.settle();
         eject(&guest, &drive.node);
         guest.assert_media(&[]);
     }
@@ -70,6 +72,7 @@ fn a_disk_is_flushed_and_powered_off_unless_a_partition_is_busy(kernel: Kernel) 
     let disk = guest.plug(Usb::Disk, &image);
     guest.wait_mounted("/media/ONE");
     guest.wait_mounted("/media/TWO");
+    guest.settle();
 
     hold(&guest, "/media/TWO");
     guest.exits(1, "automountctl eject /media/TWO").says(&["sleep"]);
@@ -122,6 +125,7 @@ fn a_scsi_disk_is_told_to_stop() {
               systemctl stop automountd; mkfs.ext4 -q -L BAY /dev/sda; udevadm settle");
     guest.start_daemon("");
     guest.wait_mounted("/media/BAY");
+    guest.settle();
     guest.sh("echo 1 >/sys/bus/pseudo/drivers/scsi_debug/opts");
     eject(&guest, "/media/BAY");
     guest.settle();
