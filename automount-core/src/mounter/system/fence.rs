@@ -60,8 +60,11 @@ impl Drop for Fence {
             // while it was offline. This also gives a card that is in it already its size back.
             if switch(reader, "offline", "running")
                 && let Some(name) = reader.file_name()
+                && let Ok(disk) = open_device(&Path::new("/dev").join(name), 0)
             {
-                let _ = open_device(&Path::new("/dev").join(name), 0);
+                // Sectors that the last filesystem held on to have outlived the swap in the cache, and would pass for
+                // the next card's for as long as anyone has the reader open.
+                let _ = rustix::fs::fadvise(disk, 0, None, rustix::fs::Advice::DontNeed);
             }
         }
     }
