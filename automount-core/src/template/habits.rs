@@ -37,6 +37,11 @@ const PATTERN_FLAGS: [&str; 17] = [
 const FILE_TOOLS: [&str; 12] =
     ["cp", "mv", "rm", "ls", "cat", "ln", "chmod", "chown", "du", "install", "scp", "sha256sum"];
 
+/// To these, `%d`, `%f` and `%l` mean something of their own.
+const FORMATTERS: [&str; 7] = ["printf", "date", "stat", "find", "seq", "exiftool", "awk"];
+const DEVMON: [(&str, Variable); 3] =
+    [("%d", Variable::MountPoint), ("%f", Variable::Device), ("%l", Variable::Label)];
+
 /// A word of a command.
 struct Word<'a> {
     template: &'a Template,
@@ -95,6 +100,18 @@ impl Word<'_> {
         ))
     }
 
+    fn devmon_placeholder(&self, program: &str, previous: &str) -> Option<String> {
+        let text = &self.text;
+        let is_format = FORMATTERS.contains(&program) || previous.contains("format");
+        devmon_placeholder(text).filter(|_| !is_format && !text.contains("format=")).map(
+            |(theirs, ours)| {
+                format!(
+                    "`{theirs}` is devmon's placeholder, and is passed as it is; write {{{ours}}}"
+                )
+            },
+        )
+    }
+
     /// A line that has one of these does not load at all.
     fn operator(&self) -> Option<String> {
         let is_operator =
@@ -144,12 +161,16 @@ impl Argv {
         for (index, word) in words.iter().enumerate() {
             if scripts.iter().any(|script| std::ptr::eq(*script, word.template)) {
                 found.extend(unknown_variables(&word.text, own));
+                found.extend(devmon_in_script(&word.text));
                 continue;
             }
             let previous = index.checked_sub(1).map_or("", |index| &words[index].text);
             let habit = word.template.tilde().or_else(|| word.expansion());
             found.extend(
-                habit.or_else(|| word.wildcard(program, previous)).or_else(|| word.operator()),
+                habit
+                    .or_else(|| word.wildcard(program, previous))
+                    .or_else(|| word.operator())
+                    .or_else(|| word.devmon_placeholder(program, previous)),
             );
         }
         found
@@ -210,7 +231,30 @@ pub(crate) fn script_habits(script: &str, own: &dyn Fn(&str) -> bool) -> Vec<Str
     placeholders
         .map(|variable| not_filled_in(&variable).to_string())
         .chain(unknown_variables(script, own))
+        .chain(devmon_in_script(script))
         .collect()
+}
+
+/// The first of devmon's placeholders, unless other `%` codes show that the text is a format, or it is part of a word.
+fn devmon_placeholder(text: &str) -> Option<(&'static str, Variable)> {
+    let is_joined = |c: char| c.is_alphanumeric() || c == '+';
+    let at_percent = |(at, _): (usize, &str)| {
+        let (theirs, ours) = DEVMON.into_iter().find(|(code, _)| text[at..].starts_with(code))?;
+        let is_alone = !text[..at].ends_with(is_joined) && !text[at + 2..].starts_with(is_joined);
+        is_alone.then_some((theirs, ours))
+    };
+    text.match_indices('%').map(at_percent).collect::<Option<Vec<_>>>()?.into_iter().next()
+}
+
+fn devmon_in_script(script: &str) -> Option<String> {
+    let in_command = |command: &'_ str| {
+        let mut words = command.split(|c: char| !c.is_ascii_alphanumeric());
+        let is_format = words.any(|word| FORMATTERS.contains(&word) || word == "format");
+        devmon_placeholder(command).filter(|_| !is_format && !command.contains("${"))
+    };
+    let (theirs, ours) = script.split(['\n', ';', '|', '&']).find_map(in_command)?;
+    let variable = ours.environment_name()?;
+    Some(format!("`{theirs}` is devmon's placeholder, and is not filled in; write \"${variable}\""))
 }
 
 fn unknown_variables(script: &str, own: &dyn Fn(&str) -> bool) -> Vec<String> {
