@@ -44,7 +44,7 @@ mod inspect;
 #[doc(hidden)]
 pub mod internals;
 
-pub use config::{Config, ConfigError, DropIn, Format};
+pub use config::{Config, ConfigError, Conversion, DropIn, Format};
 pub use control::{Events, Handle, Hold, MountOptions, UnlockWith};
 pub use device::{Ancestor, Class, Device, DeviceBuilder};
 pub use driver::{Automounter, Builder, Running, Session};

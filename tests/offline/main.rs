@@ -2,6 +2,7 @@
 
 mod circles;
 mod commands;
+mod convert;
 mod devmon;
 mod docs;
 mod history;

@@ -118,3 +118,23 @@ fn every_config_passes_check_and_converts_to_one_that_does_the_same() {
         assert!(does_something, "{} does nothing with any device", original.display());
     }
 }
+
+#[test]
+#[ignore = "needs the samples"]
+fn the_configs_of_udiskie_and_usbmount_are_recognised_and_convert() {
+    let scratch = Scratch::new();
+    for tool in ["udiskie", "usbmount"] {
+        for original in all_in(&format!("configs/{tool}")) {
+            ctl(&original, &camera(), &["check"]).fails(2, &[tool, "automountctl convert"]);
+            let converted = scratch.file("new.toml", ctl(&original, &camera(), &["convert"]).ok());
+            let warnings = &ctl(&converted, &camera(), &["check", "--json"]).json()["warnings"];
+            assert!(!warnings.to_string().contains("never match"), "{warnings}");
+            let expected: &[&str] = match original.file_stem().unwrap().to_str().unwrap() {
+                "tray-only" => &[],
+                "pool" => &["/dev/sdb1 /media/usb0"],
+                _ => &["/dev/sdb1 /media/EOS_DIGITAL"],
+            };
+            assert_eq!(mounts(&explain(&converted, &camera())), expected);
+        }
+    }
+}

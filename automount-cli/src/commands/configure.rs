@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use automount_core::{DropIn, Error, ErrorKind, Handle, RuleSet};
+use automount_core::{Conversion, DropIn, Error, ErrorKind, Handle, RuleSet};
 use serde_json::json;
 
 use super::{Outcome, conclude};
@@ -42,8 +42,15 @@ pub fn check(context: &Context) -> Outcome {
 }
 
 pub fn convert(context: &Context) -> Outcome {
-    let toml = context.config()?.to_toml();
-    if context.options.json { show::json(&json!({ "toml": toml })) } else { show::text(&toml) }?;
+    let file = context.options.config.as_ref();
+    let conversion = file.map_or_else(Conversion::discover, Conversion::load)?;
+    let (toml, warnings) = (conversion.toml(), conversion.warnings());
+    warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    if context.options.json {
+        show::json(&json!({ "toml": toml, "warnings": warnings }))
+    } else {
+        show::text(toml)
+    }?;
     Ok(ExitCode::SUCCESS)
 }
 

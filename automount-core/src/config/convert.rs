@@ -310,6 +310,11 @@ impl Config {
         if let Some(path) = self.log_file() {
             out += &format!("# The log goes to standard error, not to {}.\n", shown(path));
         }
+        out + &self.tables()
+    }
+
+    pub(super) fn tables(&self) -> String {
+        let mut out = String::new();
         let settings = settings_table(&self.list.settings);
         if !settings.0.is_empty() {
             let warning = if self.list.settings.dry_run {

@@ -89,6 +89,15 @@ pub(super) fn legacy_file(format: Format) -> Option<PathBuf> {
     legacy_places(format).into_iter().find(|path| path.symlink_metadata().is_ok())
 }
 
+/// The config of a tool that only `convert` reads, with the tool's name.
+pub(super) fn foreign_file() -> Option<(&'static str, PathBuf)> {
+    let udiskie = ["config.yml", "config.json", "config.toml"]
+        .into_iter()
+        .filter_map(|name| Some(("udiskie", config_home()?.join("udiskie").join(name))));
+    let usbmount = accounts::is_root().then(|| ("usbmount", "/etc/usbmount/usbmount.conf".into()));
+    usbmount.into_iter().chain(udiskie).find(|(_, path)| path.exists())
+}
+
 /// The files in the usual places of a format, and the format of one that is blank. Ours falls back on the older tools'.
 pub(super) fn search(format: Format) -> Result<(Vec<PathBuf>, Format), ConfigError> {
     let legacy = |format| Some((vec![legacy_file(format)?], format));

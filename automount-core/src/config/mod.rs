@@ -1,5 +1,6 @@
 //! Config files of every format, read into one list of rules.
 
+mod conversion;
 mod convert;
 mod diagnostic;
 mod drop_in;
@@ -14,9 +15,11 @@ mod timing;
 
 use std::path::{Path, PathBuf};
 
+pub use conversion::Conversion;
 pub use diagnostic::ConfigError;
 use diagnostic::{Fault, Source};
 pub use drop_in::DropIn;
+use legacy::foreign::{self, Foreign};
 use stamp::Stamp;
 
 use crate::device::Device;
@@ -134,10 +137,11 @@ impl Draft {
             .map_err(|error| ConfigError::in_file(path, error))?;
         self.about.files.push(path.to_owned());
         self.about.stamps.extend(before.ok().and_then(|meta| Stamp::new(path, &meta, &bytes)));
-        self.add(&bytes, &shown(path), if_blank)
+        self.add(&bytes, path, if_blank)
     }
 
-    fn add(&mut self, bytes: &[u8], name: &str, if_blank: Format) -> Result<(), ConfigError> {
+    fn add(&mut self, bytes: &[u8], path: &Path, if_blank: Format) -> Result<(), ConfigError> {
+        let name = &shown(path);
         let text = decode_file(bytes).map_err(|Undecodable { text, offset }| {
             Source::new(name, &text).locate(Fault::at(
                 offset,
@@ -145,14 +149,24 @@ impl Draft {
             ))
         })?;
         let source = Source::new(name, &text);
-        self.about.format = Format::recognise(&text).unwrap_or(if_blank);
-        let parse = match self.about.format {
+        if let Some(tool) = Foreign::of_blank(&text, path) {
+            return Err(source.locate(tool.refusal(&text, name)));
+        }
+        let format = Format::recognise(&text).unwrap_or(if_blank);
+        self.about.format = format;
+        let parse = match format {
             Format::Native => native::parse,
             Format::Pautomount => legacy::pautomount::parse,
             Format::UdisksGlue => legacy::glue::parse,
             Format::Udisksevt => legacy::udisksevt::parse,
         };
-        parse(&source, self).map_err(|fault| source.locate(fault))
+        parse(&source, self).and_then(|()| foreign::check_is_known(&text, format)).map_err(
+            |fault| {
+                source.locate(
+                    Foreign::recognise(&text).map_or(fault, |tool| tool.refusal(&text, name)),
+                )
+            },
+        )
     }
 
     fn warn(&mut self, source: &Source<'_>, offset: usize, warning: impl std::fmt::Display) {
@@ -196,7 +210,7 @@ impl Config {
         let mut draft = Draft::default();
         files::check_size(text.as_ref(), LARGEST_MIB)
             .map_err(|error| ConfigError::in_file(Path::new("config"), error))?;
-        draft.add(text.as_ref(), "config", Format::Native)?;
+        draft.add(text.as_ref(), Path::new("config"), Format::Native)?;
         draft.check_and_finish()
     }
 
@@ -217,6 +231,12 @@ impl Config {
     pub fn discover_as(format: Format) -> Result<Self, ConfigError> {
         let mut draft = Draft::default();
         let (paths, if_blank) = locate::search(format)?;
+        if let Some((tool, path)) = paths.is_empty().then(locate::foreign_file).flatten() {
+            draft.about.warnings.push(format!(
+                "{tool}'s config {} is not read; `automountctl convert` prints it as one of ours",
+                shown(path)
+            ));
+        }
         for path in paths {
             draft.add_file(&path, true, if_blank)?;
         }

@@ -1,11 +1,15 @@
-//! The three older tools' formats, each read into the native model so that `convert` has only to print it.
+//! Other tools' formats, each read into the native model so that `convert` has only to print it.
 
+mod assignments;
+pub(super) mod foreign;
 pub(super) mod glue;
 mod glue_syntax;
 pub(super) mod pautomount;
 mod script;
 mod shell_scan;
+pub(super) mod udiskie;
 pub(super) mod udisksevt;
+pub(super) mod usbmount;
 
 use crate::rules::{DEFAULT_RULE, Rule};
 

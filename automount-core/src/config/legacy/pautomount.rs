@@ -17,7 +17,7 @@ use crate::rules::{
 use crate::template::{Template, Variable};
 use crate::text::{Glob, hex_unescape, nearest, parse_duration};
 
-const SECTIONS: &[&str] = &["globals", "exceptions", "rules", "default"];
+pub(super) const SECTIONS: &[&str] = &["globals", "exceptions", "rules", "default"];
 const GLOBALS: &[&str] = &[
     "main_mount_dir",
     "default_mount_option",
@@ -132,7 +132,7 @@ pub(in crate::config) fn parse(source: &Source<'_>, draft: &mut Draft) -> Result
     Ok(())
 }
 
-fn syntax_fault(text: &str, error: &serde_json::Error) -> Fault {
+pub(super) fn syntax_fault(text: &str, error: &serde_json::Error) -> Fault {
     let line_start: usize =
         text.split_inclusive('\n').take(error.line().saturating_sub(1)).map(str::len).sum();
     let offset = line_start + error.column().saturating_sub(1);

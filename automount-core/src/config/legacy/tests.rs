@@ -29,7 +29,7 @@ fn a_format_is_told_by_its_content() {
         (" {}", Format::Pautomount),
         ("default{}", Format::UdisksGlue),
         ("/* a */ filter\na\n{}", Format::UdisksGlue),
-        ("# a\n\nset a = 1", Format::Udisksevt),
+        ("# a\n\nset a = 1\nset start-udisks-daemon = no", Format::Udisksevt),
         ("on added:", Format::Udisksevt),
     ] {
         assert_eq!(Config::parse(text).unwrap().format(), format, "{text}");

@@ -19,7 +19,8 @@ const TRIGGERS: [(&str, Hook); 4] = [
     ("unmounted", Hook::OnUnmount),
     ("removed", Hook::OnRemove),
 ];
-const SETTINGS: [&str; 3] = ["shell-command", "default-notification-icon", "start-udisks-daemon"];
+pub(super) const SETTINGS: [&str; 3] =
+    ["shell-command", "default-notification-icon", "start-udisks-daemon"];
 /// The starts of UDisks 1 property names. One that we lack has an empty value, as a missing one always had.
 const PROPERTY_FAMILIES: [&str; 8] =
     ["Device", "Drive", "Id", "Linux", "Luks", "Native", "OpticalDisc", "Partition"];
