@@ -22,7 +22,7 @@ pub enum Build {
 }
 
 impl Build {
-    fn directory(self) -> PathBuf {
+    pub fn directory(self) -> PathBuf {
         let (variable, default) = match self {
             Self::Default => ("AUTOMOUNT_BIN_DIR", "target/release"),
             Self::Minimal => ("AUTOMOUNT_MINIMAL_BIN_DIR", "target/minimal/release"),

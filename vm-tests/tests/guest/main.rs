@@ -21,6 +21,7 @@ mod import;
 mod inhibit;
 mod journals;
 mod layers;
+mod migrating;
 mod ntfs;
 mod options;
 mod package;
