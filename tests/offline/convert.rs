@@ -74,7 +74,8 @@ device_config:
 #[test]
 fn each_action_takes_its_own_first_match() {
     let config = Converted::new(YAML);
-    assert_eq!(config.warnings, [""; 0]);
+    config.warns("old:4: entries such as this are not compared with the filesystem inside");
+    assert_eq!(config.warnings.len(), 1);
     assert_eq!(config.mounts(&[]).unwrap(), "ro,noexec");
     assert_eq!(config.mounts(&[EXT4]), None);
     assert_eq!(config.mounts(&[OTHER_UUID]).unwrap(), "noatime");
@@ -177,6 +178,18 @@ device_config: [{id_uuid: 7a31-09c4, keyfile: /etc/keys/card}]"#,
     };
     assert!(key_of(config.card(LOCKED)).contains("key_file = \"/etc/keys/card\""));
     assert!(key_of(config.card(&[LOCKED, &[OTHER_UUID]].concat())).contains("pass usb/{uuid|''}"));
+}
+
+#[test]
+fn the_built_in_prompt_asks_and_remembers() {
+    let asks = Converted::new("program_options: {password_cache: 30}");
+    assert!(asks.toml.contains(r#"unlock = { ask = true, remember = "30m" }"#), "{}", asks.toml);
+    assert_eq!(asks.card(LOCKED)["opens"], true);
+    assert_eq!(asks.warnings, [""; 0]);
+    assert_eq!(
+        Converted::new("program_options: {password_prompt: no}").card(LOCKED)["opens"],
+        false
+    );
 }
 
 const USBMOUNT: &str = r#"ENABLED=1

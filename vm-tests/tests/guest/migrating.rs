@@ -190,7 +190,7 @@ fn compare_decisions(guest: &Guest) {
     fs::write(share.join("decide.py"), include_str!("udiskie.py")).unwrap();
     fs::write(share.join("record"), guest.sh("automountctl record")).unwrap();
     let theirs = guest.json("cd /share; python3 decide.py config-*");
-    assert_eq!(theirs[format!("config-{}.yml", FILTERS.len())].as_object().unwrap().len(), 7);
+    assert_eq!(theirs[format!("config-{}.yml", FILTERS.len())].as_object().unwrap().len(), 8);
 
     let mut differences = Vec::new();
     for (name, text) in configs {

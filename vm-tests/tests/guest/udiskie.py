@@ -24,8 +24,8 @@ async def run_command(argv, *_):
     return b"key_command"
 
 
-async def cancel(*_):
-    return None
+async def ask(*_):
+    return prompt.PasswordResult(b"ask")
 
 
 class Decide(cli.Daemon):
@@ -58,5 +58,5 @@ udisks2.Device.mount = note_mount
 udisks2.Device.unlock_keyfile = note_unlock
 prompt.exec_subprocess = run_command
 prompt.has_Gtk = lambda: True
-prompt.get_password_gui = cancel
+prompt.get_password_gui = ask
 sys.exit(Decide.main(["--quiet", "--no-config"]))

@@ -20,7 +20,7 @@ use self::combine::{Choice, Outcome};
 use self::document::{MOST_VALUES, Node, Value};
 use self::entry::{Case, Entry, cases};
 use self::formula::{ALWAYS, Formula, NEVER, SYSTEM, Subject};
-use self::program::{Program, Prompt};
+use self::program::Program;
 use super::foreign::{Syntax, UDISKIE_SECTIONS};
 use crate::config::diagnostic::Spot;
 use crate::config::{Draft, Fault, Source};
@@ -28,8 +28,7 @@ use crate::rules::{self, DEFAULT_RULE, KeySource, Mount, Rule, parse_options};
 
 pub(in crate::config) const DIFFERENCES: &str = "\
 # udiskie takes the first match for each action, so each combination of its entries is a rule here.
-# Loop devices and hidden partitions are mounted only by a rule that names them. An encrypted volume that has no
-# `unlock` waits for `automountctl unlock`.
+# Loop devices and hidden partitions are mounted only by a rule that names them.
 ";
 
 pub(in crate::config) fn parse(
@@ -83,7 +82,7 @@ fn add_rules(
         reach(&own_ignores, &automount),
         automount,
         cases(entries, "options", |node| options(node).map(Choice::Options), |_| Vec::new())?,
-        unlock(entries, &program.prompt, source, draft)?,
+        unlock(entries, program.prompt.as_ref(), source, draft)?,
     ];
     let mut ignores = combine::ignores(&own_ignores);
     let (rules, default) = combine::rules(&actions, program.automount, &ignores)?;
@@ -111,7 +110,11 @@ fn add_rules(
         draft.entries.push(rules::Entry {
             matcher: matching::matcher(&found.when).spot(&(at..at + 1))?,
             rule: Arc::new(rule(&format!("rule-{number}"), found.outcome, program)),
-            origin: origins.join(" and "),
+            origin: if origins.is_empty() {
+                "the password prompt".into()
+            } else {
+                origins.join(" and ")
+            },
         });
     }
     draft.default = Some(rule(DEFAULT_RULE, default, program));
@@ -153,7 +156,7 @@ fn options(node: &Node) -> Result<Vec<String>, Fault> {
 
 fn unlock(
     entries: &[Entry],
-    prompt: &Prompt,
+    prompt: Option<&KeySource>,
     source: &Source<'_>,
     draft: &mut Draft,
 ) -> Result<Vec<Case<Choice>>, Fault> {
@@ -161,7 +164,7 @@ fn unlock(
         let (written, path) = node.text().map(|text| (text, entry::expanded(text)))?;
         let key = KeySource::file(Path::new(&path)).ok();
         let warning = match (prompt, &key) {
-            (Prompt::Off, _) => Some(
+            (None, _) => Some(
                 "`keyfile` is left out: with `password_prompt` off, udiskie unlocks nothing".into(),
             ),
             (_, None) => Some("`keyfile` is left out: give it as an absolute path".into()),
@@ -170,20 +173,13 @@ fn unlock(
         if let Some(warning) = warning {
             draft.warn(source, node.at, warning);
         }
-        Ok(Choice::Unlock(key))
+        Ok(Choice::Unlock(key.or_else(|| prompt.cloned())))
     };
     let mut keys = cases(entries, "keyfile", key_file, |_| Vec::new())?;
-    match prompt {
-        Prompt::Off => keys.clear(),
-        Prompt::Person => {}
-        Prompt::Command(key, at) => {
-            keys.push(Case {
-                when: ALWAYS,
-                value: Choice::Unlock(Some(key.clone())),
-                at: Some(*at),
-            });
-        }
+    if prompt.is_none() {
+        return Ok(Vec::new());
     }
+    keys.push(Case { when: ALWAYS, value: Choice::Unlock(prompt.cloned()), at: None });
     // A rule that unlocks would refuse a plain volume with the same UUID, which udiskie mounts.
     Ok(keys
         .into_iter()
@@ -198,10 +194,10 @@ fn warn_of_what_is_lost(
     source: &Source<'_>,
     draft: &mut Draft,
 ) {
+    if let Some(entry) = entries.iter().find(|entry| unlocks && entry.looks_inside()) {
+        draft.warn(source, entry.at, "entries such as this are not compared with the filesystem inside an encrypted volume, which gets the rule that unlocked it");
+    }
     for entry in entries {
-        if unlocks && entry.looks_inside() {
-            draft.warn(source, entry.at, "this entry is not compared with what is inside an encrypted volume that a rule unlocks; that rule goes on with it");
-        }
         let is_by_hand = !entry.action("automount").map_or(program.automount, Node::is_true);
         if is_by_hand
             && ["options", "keyfile"].iter().any(|key| entry.action(key).is_some_and(Node::is_true))

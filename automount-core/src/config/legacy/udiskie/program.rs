@@ -9,10 +9,10 @@ use crate::config::{Draft, Fault, Source};
 use crate::rules::{Deed, Hook, KeySource, Step};
 use crate::text::{excerpt, nearest};
 
-const CONVERTED: [&str; 5] =
-    ["automount", "notify", "password_prompt", "event_hook", "notify_command"];
+const CONVERTED: [&str; 6] =
+    ["automount", "notify", "password_prompt", "password_cache", "event_hook", "notify_command"];
 /// With why each is left out.
-const LEFT_OUT: [(&str, &str); 9] = [
+const LEFT_OUT: [(&str, &str); 8] = [
     ("tray", NO_TRAY),
     ("menu", NO_TRAY),
     ("appindicator", NO_TRAY),
@@ -20,7 +20,6 @@ const LEFT_OUT: [(&str, &str); 9] = [
     ("menu_update_workaround", NO_TRAY),
     ("file_manager", "no menu or button opens a drive; an on_mount step can"),
     ("terminal", "no menu or button opens a drive; an on_mount step can"),
-    ("password_cache", "passphrases are not remembered"),
     ("log_level", "the daemon takes -v and -q"),
 ];
 const NO_TRAY: &str = "it is about udiskie's tray icon";
@@ -37,16 +36,10 @@ const EVENTS: [Event; 4] = [
     ("device_removed", Hook::OnRemove),
 ];
 
-pub(super) enum Prompt {
-    /// udiskie then unlocks nothing, even with a key file.
-    Off,
-    Person,
-    Command(KeySource, usize),
-}
-
 pub(super) struct Program {
     pub automount: bool,
-    pub prompt: Prompt,
+    /// Where a key comes from if no entry has one. Without a prompt udiskie unlocks nothing, even with a key file.
+    pub prompt: Option<KeySource>,
     /// Every rule gets these.
     pub steps: Vec<(Hook, Step)>,
 }
@@ -91,29 +84,53 @@ pub(super) fn read(root: &Table, source: &Source<'_>, draft: &mut Draft) -> Resu
     if let Some(node) = hook.filter(|node| node.is_true()) {
         steps.extend(event_hook(node, &mut warn)?);
     }
-    let prompt = match options.get("password_prompt") {
-        None => Prompt::Person,
-        Some(node) => prompt(node, &mut warn)?,
-    };
+    let prompt = prompt(options, &mut warn)?;
     Ok(Program { automount: is_on("automount"), prompt, steps })
 }
 
-fn prompt(node: &Node, warn: &mut impl FnMut(&Node, String)) -> Result<Prompt, Fault> {
-    const INSTEAD: &str = "an encrypted volume waits for `automountctl unlock`";
+fn prompt(
+    options: &Table,
+    warn: &mut impl FnMut(&Node, String),
+) -> Result<Option<KeySource>, Fault> {
+    let cache = options.get("password_cache").filter(|node| node.is_true());
+    let ask = Some(KeySource::Ask {
+        remember: cache.map(minutes).transpose()?.filter(|time| !time.is_zero()),
+    });
+    let Some(node) = options.get("password_prompt") else { return Ok(ask) };
     if !node.is_true() {
-        return Ok(Prompt::Off);
+        return Ok(None);
     }
     if matches!(node.text(), Ok("builtin:gui" | "builtin:tty")) {
-        warn(node, format!("nothing asks for a passphrase; {INSTEAD}"));
-        return Ok(Prompt::Person);
+        return Ok(ask);
     }
     Ok(match command::convert(&command::words(node)?, None) {
-        Ok(argv) => Prompt::Command(KeySource::Command(argv), node.at),
+        Ok(argv) => {
+            if let Some(cache) = cache {
+                warn(
+                    cache,
+                    "`password_cache` is left out: what a command prints is not remembered".into(),
+                );
+            }
+            Some(KeySource::Command(argv))
+        }
         Err(error) => {
-            warn(node, format!("`password_prompt` is left out, and {INSTEAD}: {error}"));
-            Prompt::Person
+            warn(node, format!("our own dialog takes the place of `password_prompt`: {error}"));
+            ask
         }
     })
+}
+
+/// As Python's `int` reads it.
+fn minutes(node: &Node) -> Result<Duration, Fault> {
+    const YEAR: f64 = 365.0 * 24.0 * 60.0;
+    let minutes: Option<f64> = match &node.value {
+        Value::Bool(_) => Some(1.0),
+        Value::Number(number) => Some(*number),
+        Value::Text(text) => text.trim().parse().ok(),
+        _ => None,
+    };
+    let minutes = minutes.ok_or_else(|| node.misfit("a number of minutes, or false"))?;
+    Ok(Duration::from_secs(minutes.clamp(0.0, YEAR) as u64 * 60))
 }
 
 fn event_hook(
