@@ -113,6 +113,9 @@ fn files_as_people_save_them_convert_alike() {
             "{text}"
         );
     }
+    let scratch = Scratch::new();
+    let pasted = scratch.file("old", YAML.replace("options: [", "options:\u{a0}["));
+    ctl(&pasted, &camera(), &["convert"]).fails(2, &["old:5:", "non-breaking space"]);
     let usbmount = Converted::new(USBMOUNT);
     let saved = format!("\u{feff}# a\n{}", USBMOUNT.replace("\"\n", "\"\t# why\n\t"));
     assert_eq!(

@@ -107,7 +107,14 @@ impl<'a> Reader<'a> {
             Some(Err(error)) => {
                 let at = self.offset(error.marker());
                 let cure = "in YAML, the keys of an entry line up, and text that starts with * or holds `: ` goes in quotes";
-                Err(Fault::syntax(self.text, at..at + 1, error.info(), cure))
+                // The parser notices a bad space after a key only on the next line.
+                let before = self.lines.get(error.marker().line().saturating_sub(2));
+                let start = before.map_or(self.text.len(), |line| line.start);
+                let rest = &self.text[start..];
+                let length: usize = rest.split_inclusive('\n').take(2).map(str::len).sum();
+                let mut near = rest[..length].char_indices().map(|(index, c)| (start + index, c));
+                let odd = near.find_map(Fault::odd_character);
+                Err(odd.unwrap_or_else(|| Fault::new(at..at + 1, error.info(), cure)))
             }
         }
     }
