@@ -208,6 +208,7 @@ FS_MOUNTOPTIONS="-fstype=vfat,users,gid=root -fstype=vfat,ro"
 fn usbmount_mounts_its_types_with_their_options_and_runs_its_scripts() {
     let config = Converted::new(USBMOUNT);
     config.warns("`fuseblk` is left out");
+    assert!(config.toml.contains(r#"path = ["/media/usb0", "/media/usb1", "/media/usb2"]"#));
     assert_eq!(config.mounts(&[]).unwrap(), "noatime,noexec");
     assert_eq!(config.mounts(&[EXT4]).unwrap(), "noatime");
     assert_eq!(config.mounts(&[("=vfat", "=jfs")]).unwrap(), "noatime");

@@ -77,7 +77,7 @@ pub(in crate::config) fn parse(source: &Source<'_>, draft: &mut Draft) -> Result
             format!("`{driver}` is left out: it names a driver, and no volume has that type"),
         );
     }
-    let pool = pool(paths, source, draft)?;
+    let pool = pool(paths)?;
     for group in groups(&types.value, &common.value, &by_type.value) {
         let mut mount = pool.clone();
         mount.options = options(&group.options).spot(&span(by_type))?;
@@ -93,7 +93,7 @@ pub(in crate::config) fn parse(source: &Source<'_>, draft: &mut Draft) -> Result
     Ok(())
 }
 
-fn pool(paths: &Assignment, source: &Source<'_>, draft: &mut Draft) -> Result<Mount, Fault> {
+fn pool(paths: &Assignment) -> Result<Mount, Fault> {
     let span = paths.at..paths.at + 1;
     if let Some(odd) = paths
         .value
@@ -104,11 +104,7 @@ fn pool(paths: &Assignment, source: &Source<'_>, draft: &mut Draft) -> Result<Mo
         return Err(Fault::new(span, cause, "write each mount point out, as in /media/usb0"));
     }
     let mut list = paths.value.split_whitespace().map(Template::quote);
-    let mount = Mount::new().path(&list.next().unwrap_or_default()).spot(&span)?;
-    if list.next().is_some() {
-        draft.warn(source, paths.at, "only the first mount point is used, so a second drive finds it taken; remove `path` to mount each under its label");
-    }
-    Ok(mount)
+    list.try_fold(Mount::new(), |mount, path| mount.or_path(&path)).spot(&span)
 }
 
 fn groups<'a>(types: &'a str, common: &str, by_type: &str) -> Vec<Group<'a>> {
