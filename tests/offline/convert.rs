@@ -130,6 +130,7 @@ fn an_internal_disk_is_mounted_only_where_udiskie_did() {
     assert_eq!(with("{id_uuid: 7A31-09C4, options: ro, automount: true}"), None);
     assert_eq!(with("{id_uuid: 7A31-09C4, options: ro, ignore: false}").unwrap(), "ro");
     assert_eq!(with("{id_label: eos_digital, ignore: false}").unwrap(), "");
+    assert_eq!(with("{symlinks: /dev/disk/by-label/eos_digital, ignore: false}").unwrap(), "");
     assert_eq!(with("{id_label: other, ignore: false}"), None);
     assert_eq!(with("{id_type: vfat, automount: no}, {id_uuid: 7A31-09C4, ignore: no}"), None);
 }

@@ -184,7 +184,7 @@ impl Formula {
     /// Whether a rule with it reaches an internal disk, or else can match none.
     pub(super) fn needs_no_system_key(&self) -> bool {
         self.parts().iter().any(|part| match part {
-            Text(Subject::Uuid | Subject::Node | Subject::Link, patterns) => patterns
+            Text(Subject::Uuid | Subject::Node, patterns) => patterns
                 .iter()
                 .all(|pattern| pattern.is_exact() || pattern.starts_with("/dev/loop")),
             _ => false,
