@@ -2,6 +2,8 @@
 
 mod circles;
 mod commands;
+mod convert;
+mod devmon;
 mod docs;
 mod history;
 mod import;
