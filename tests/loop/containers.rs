@@ -111,4 +111,5 @@ fn a_container_that_holds_one_partition_keeps_the_other_mounted() {
     let container = Container::start(&sandbox, "private", "mount --bind @/media/two @/data");
     sandbox.ctl(&["unmount", "@/media/two"]).ok();
     sandbox.ctl(&["eject", &disk.node]).fails(1, &[&container.name()]);
+    assert!(!sandbox.hooks("one").contains(&"on_unmount".into()));
 }

@@ -95,7 +95,7 @@ pub(crate) enum Work {
     Mount(MountRequest),
     /// Fails if one of these unmounts would, and changes nothing.
     CheckUnused(Vec<UnmountRequest>),
-    /// Fails if the device holds swap that is in use, or is a mapping that a program has open.
+    /// Fails if the device, which we do not see mounted, is in use all the same.
     CheckIdle(Device),
     Unmount(UnmountRequest),
     /// Unmounts, unless it is in use in any namespace.

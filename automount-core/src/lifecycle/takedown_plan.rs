@@ -136,15 +136,19 @@ impl Plan {
     pub(super) fn into_takedown(self, view: &View<'_>) -> Takedown {
         let members: Vec<&Volume> = self.volumes(view).collect();
         let flush = members.iter().any(|volume| volume.may_have_written()).then_some(Task::Flush);
-        let has_swap = self.stack.iter().any(|facts| facts.property("ID_FS_TYPE") == Some("swap"));
-        // A logical volume may be the disk of a virtual machine.
-        let is_bare_mapping = |facts: &&Arc<Facts>| {
-            facts.kind() == Kind::OtherVirtual
+        let is_mounted = |facts: &Arc<Facts>| view.inventory().mount_points(facts).next().is_some();
+        // What we do not see mounted may be swap, mounted in a container, or the disk of a virtual machine.
+        let is_doubtful = |facts: &&Arc<Facts>| {
+            (facts.kind() == Kind::OtherVirtual
+                || (self.depth == Depth::Eject && facts.has_content()))
                 && view.media.directly_above(facts).is_empty()
-                && view.inventory().mount_points(facts).next().is_none()
+                && !view.media.downwards(facts).iter().any(is_mounted)
+                && !view.volume_of(facts).is_some_and(|volume| {
+                    volume.is_mounted() || volume.has_layer() || volume.is_working()
+                })
         };
-        let doubtful =
-            self.disks.iter().filter(|_| has_swap).chain(self.stack.iter().filter(is_bare_mapping));
+        let has_others = self.stack.iter().any(|facts| self.is_up(facts, view));
+        let doubtful = self.stack.iter().filter(|_| has_others).filter(is_doubtful);
         let mut tasks: VecDeque<Task> = doubtful.cloned().map(Task::CheckIdle).collect();
         tasks.extend(members.iter().map(|volume| Task::Prepare(volume.id())));
         let dormant =

@@ -34,7 +34,7 @@ pub(super) fn is_on_top(device: &Device, mount_point: &Path) -> bool {
 }
 
 pub(super) fn require_no_swap(disk: &Device) -> Result<()> {
-    let swap = crate::host::system_disks::swap_on(&mountinfo::read()?, disk.kernel_name());
+    let swap = crate::host::system_disks::swap_on(&mountinfo::read()?, disk.facts().disk_name());
     swap.map_or(Ok(()), |swap| {
         Err(Error::new(ErrorKind::Busy, format!("{} is in use as swap", shown(&swap)))
             .with_cure(format!("run `swapoff {}` and eject again", shown(&swap))))

@@ -2,14 +2,15 @@
 
 use std::fs::{self, File};
 use std::path::Path;
-use std::time::Duration;
 
-use super::{is_same_medium, while_busy};
+use super::{UDEV_PATIENCE, is_same_medium, while_busy};
 use crate::device::{Device, Kind};
 use crate::error::{Context, Error, ErrorKind, Result};
+use crate::host::accounts;
 use crate::host::disk_lock::open_device;
 use crate::host::files::{block_directory, names_in};
 use crate::host::tools::Tool;
+use crate::layer;
 use crate::mounter::usage::{require_no_swap, require_unmounted};
 use crate::sys::{Cdrom, cdrom, scsi_command};
 use crate::text::shown;
@@ -73,9 +74,9 @@ fn stop(disk: &Device, drive: &File) {
 }
 
 /// An exclusive open fails while anything is mounted from the disk or built on it, in any namespace.
-fn claim(disk: &Device) -> Result<File> {
-    let drive = while_busy(Duration::from_secs(3), || open_device(disk.node(), nix::libc::O_EXCL))
-        .map_err(|error| match error.kind() {
+fn open_alone(disk: &Device) -> Result<File> {
+    while_busy(UDEV_PATIENCE, || open_device(disk.node(), nix::libc::O_EXCL)).map_err(|error| {
+        match error.kind() {
             ErrorKind::Busy => require_unmounted(disk).err().unwrap_or_else(|| {
                 Error::new(
                     ErrorKind::Busy,
@@ -87,7 +88,22 @@ fn claim(disk: &Device) -> Result<File> {
                 .with_cure("`lsblk` and `fuser` show what holds it")
             }),
             _ => error,
-        })?;
+        }
+    })
+}
+
+/// Finds the uses of a device that our table of mounts does not show.
+pub(crate) fn require_idle(device: &Device) -> Result<()> {
+    require_no_swap(device)?;
+    if !accounts::is_root() || !is_same_medium(device) {
+        return Ok(());
+    }
+    while_busy(UDEV_PATIENCE, || layer::require_unopened(device))?;
+    open_alone(device).err().filter(|error| error.kind() == ErrorKind::Busy).map_or(Ok(()), Err)
+}
+
+fn claim(disk: &Device) -> Result<File> {
+    let drive = open_alone(disk)?;
     if !disk.is_optical() && disk.has_medium() && !disk.is_read_only() {
         drive.sync_all().cannot(|| format!("flush {}", shown(disk.node())))?;
     }

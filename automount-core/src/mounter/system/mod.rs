@@ -18,10 +18,11 @@ mod unmount;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub(crate) use eject::require_idle;
 pub(crate) use mount::missing_driver;
 pub(crate) use trap::{Trap, TrapDirectory, is_trap};
 
-use super::usage::{is_on_top, require_no_swap, while_busy};
+use super::usage::{is_on_top, while_busy};
 use super::{Mounted, Mounter, UnmountRequest};
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
@@ -64,14 +65,6 @@ fn require_same_medium(device: &Device) -> Result<()> {
             format!("the medium in {} has gone", shown(device.node())),
         ))
     }
-}
-
-/// Finds the uses of a device that are no mounts.
-pub(crate) fn require_idle(device: &Device) -> Result<()> {
-    require_no_swap(device)?;
-    // Only root may ask the device mapper.
-    let may_ask = crate::host::accounts::is_root();
-    if may_ask { while_busy(UDEV_PATIENCE, || layer::require_unopened(device)) } else { Ok(()) }
 }
 
 impl Mounter for SystemMounter {
