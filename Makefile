@@ -51,7 +51,7 @@ test:
 	CARGO=$(CARGO) scripts/build-last-release
 	$(CARGO) test $(TESTED) --no-run
 	$(CARGO) test $(TESTED) --lib $(MODEL_TESTS) >target/model-tests.log 2>&1 & \
-		$(CARGO) test $(TESTED) -- --skip $(MODEL_TESTS); others=$$?; \
+		$(CARGO) test $(TESTED) --no-fail-fast -- --skip $(MODEL_TESTS); others=$$?; \
 		wait $$!; model=$$?; cat target/model-tests.log; exit $$((others || model))
 	$(CARGO) test --locked -p automount-core --no-default-features --doc
 	for example in custom_rules own_mounter own_runner follow_events test_your_rules test_a_stack; do \
@@ -62,7 +62,7 @@ test-guards:
 	@scripts/need git $(BUILD_PACKAGES)
 	CARGO=$(CARGO) scripts/test-guards
 
-# SAMPLES is a folder of configs and records that other people have published.
+# SAMPLES is a folder of configs, records and volumes that other people have published. `test-vm` takes it too.
 test-samples:
 	$(CARGO) build --locked
 	AUTOMOUNT_SAMPLES=$(abspath $(SAMPLES)) $(CARGO) test --locked -p automount-tests --test offline -- --ignored
@@ -74,7 +74,8 @@ guests:
 # One more guest than there are cores, since each waits for its drives now and then.
 test-vm: deb guests
 	CARGO_PROFILE_DEV_STRIP=true $(CARGO) build --locked --no-default-features --target-dir target/minimal
-	$(CARGO) test --locked -p automount-vm-tests -- --test-threads $$(($$(nproc) + 1))
+	$(if $(SAMPLES),AUTOMOUNT_SAMPLES=$(abspath $(SAMPLES))) $(CARGO) test --locked --no-fail-fast -p automount-vm-tests -- \
+		--test-threads $$(($$(nproc) + 1)) $(if $(SAMPLES),--include-ignored --skip journals::write_)
 
 test-install: deb
 	@scripts/need git $(DEMO_PACKAGES)

@@ -49,7 +49,7 @@ fn assert_read_and_locked(guest: &Guest) {
 }
 
 #[test]
-#[ignore = "needs AUTOMOUNT_SAMPLES: run `make test-samples`"]
+#[ignore = "needs AUTOMOUNT_SAMPLES: run `make test-vm SAMPLES=DIR`"]
 fn each_sample_is_unlocked_by_a_rule_read_and_locked() {
     let samples = PathBuf::from(std::env::var_os("AUTOMOUNT_SAMPLES").expect("AUTOMOUNT_SAMPLES"));
     let archive = samples.join("volumes/encrypted.tar.xz");
