@@ -21,6 +21,7 @@ pub(crate) struct MountEntry {
     pub root: PathBuf,
     /// Whether the mount is, or the superblock.
     pub is_read_only: bool,
+    pub is_idmapped: bool,
     /// The peer group with which it shares what is mounted and unmounted on it.
     pub shared: Option<u64>,
     /// The peer group from which it only receives that.
@@ -114,6 +115,7 @@ fn parse_line(line: &[u8]) -> Option<MountEntry> {
         parent,
         root,
         is_read_only,
+        is_idmapped: mount_options.split(',').any(|option| option == "idmapped"),
         shared,
         master,
         number,

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::volume::View;
 use super::volume::{plan_step, with_cure};
-use crate::device::{Device, Obstacle};
+use crate::device::{Device, Kind, Obstacle};
+use crate::layer::{self, Opening};
 use crate::plan::PlannedStep;
 use crate::rules::{DEFAULT_RULE, Hook, Rule, When};
 use crate::template::Values;
@@ -26,8 +27,13 @@ pub(super) fn is_relevant(rule: &Rule, device: &Device) -> bool {
     let has_steps = |hooks: &[Hook]| hooks.iter().any(|hook| !rule.steps(*hook).is_empty());
     let uses_filesystem = !rule.mounts.is_empty()
         || has_steps(&[Hook::OnMount, Hook::BeforeUnmount, Hook::OnUnmount]);
+    // So that `status` tells of the missing `assemble`.
+    let is_unlocked_member = rule.unlock.is_some()
+        && device.facts().kind() == Kind::Crypt
+        && layer::opening_of(device.facts()) == Some(Opening::Assemble);
     has_steps(&[Hook::OnInsert, Hook::OnRemove])
         || rule.opens(device)
+        || (uses_filesystem && is_unlocked_member)
         || (rule.eject != When::Never && (rule.mounts.is_empty() || device.is_optical()))
         || (uses_filesystem && device.content_obstacle().is_none())
 }
@@ -62,8 +68,10 @@ pub(super) fn preview(device: &Device, mount_point: Option<PathBuf>, view: &View
         let mount = rule.mounts.first().filter(|_| is_opened)?;
         Some(view.policy.target(mount, &Values::new(device, &rule.name)).ok()?.path)
     };
-    let mount_point =
-        mount_point.or_else(|| device.mount_points().first().cloned()).or_else(inner_path);
+    let mount_point = mount_point
+        .or_else(|| device.mount_points().first().cloned())
+        .or_else(|| device.fstab_entry().map(Into::into))
+        .or_else(inner_path);
     let can_fire = |hook: &Hook| match hook {
         Hook::OnInsert | Hook::OnRemove => !inherits,
         Hook::OnError => true,

@@ -9,6 +9,7 @@ use rustix::fs::Access;
 use super::{Problem, Severity, problem};
 use crate::config::Config;
 use crate::host::accounts;
+use crate::host::mountinfo;
 use crate::plan::filesystems::{self, Ownership};
 use crate::report::{Status, VolumeStatus};
 use crate::rules::{DEFAULT_RULE, Settings};
@@ -77,8 +78,18 @@ impl Person {
     fn problem_with(&self, volume: &VolumeStatus) -> Option<Problem> {
         let (path, name) = (volume.mount_points.first()?, &self.user.name);
         let meta = path.metadata().ok().filter(|meta| !self.can_write(path, meta))?;
+        let is_remapped =
+            mountinfo::read().ok()?.iter().any(|entry| entry.path == *path && entry.is_idmapped);
         let (fs_type, path) = (volume.fs_type.as_deref()?, shown(path));
         Some(match filesystems::find(fs_type)?.ownership {
+            // A `chown` would change whom the next mount remaps.
+            Ownership::Stored if is_remapped => problem(
+                Severity::Warning,
+                format!("{name} cannot write to {path}, because `remap` gives it to another user"),
+                format!(
+                    "set the rule's `owner` to \"{name}\" and mount it again, or have its owner make a folder for you"
+                ),
+            ),
             Ownership::Stored => problem(
                 Severity::Warning,
                 format!("{name} cannot write to {path}, because {fs_type} stores its own owners"),

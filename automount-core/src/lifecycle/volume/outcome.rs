@@ -336,8 +336,14 @@ impl Volume {
         // What stopping a step means was settled when it was stopped.
         let is_excused = scope.is_stopped() || step.is_some_and(|step| step.continue_on_error);
         let role = if step.is_some_and(|step| !step.wait) { Role::Detached } else { scope.role() };
-        if let Some(error) = outcome.result.err().filter(|_| !is_excused) {
-            self.on_step_failed(scope.step(), role, error, fx);
+        match outcome.result {
+            Err(error) if !is_excused => self.on_step_failed(scope.step(), role, error, fx),
+            Err(error) if !scope.is_stopped() => {
+                fx.out.emit(
+                    self.event(EventKind::Note).saying(format!("the rule goes on, though {error}")),
+                );
+            }
+            _ => {}
         }
     }
 

@@ -51,7 +51,7 @@ pub(in crate::lifecycle) enum Reason {
     Path(PathBuf),
     #[error("a medium that was pulled out of this drive is still mounted at {}; unmount that", shown(.0))]
     DeadMount(PathBuf),
-    #[error("its line in fstab says `{option}`, so its steps run once something else has mounted {}", shown(.0), option = .1)]
+    #[error("its line in fstab says `{option}`, so its steps run after `mount {}`", shown(.0), option = .1)]
     Fstab(PathBuf, &'static str),
     #[error("its partition has gone from the table")]
     Partition,
