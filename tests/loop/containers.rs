@@ -113,3 +113,22 @@ fn a_container_that_holds_one_partition_keeps_the_other_mounted() {
     sandbox.ctl(&["eject", &disk.node]).fails(1, &[&container.name()]);
     assert!(!sandbox.hooks("one").contains(&"on_unmount".into()));
 }
+
+#[test]
+fn a_rules_unmount_does_not_call_a_disk_safe_while_a_container_has_another_partition() {
+    let sandbox = sandbox!();
+    sandbox.sh("mkdir @/data");
+    sandbox.config(
+        "[[rule]]\nname = 'job'\nmatch = { backing_file = '*', label = 'one' }\non_mount = 'true'\nunmount = true",
+    );
+    sandbox.two_partitions();
+    let disk = Stick::plug_with(&sandbox.path("images/disk"), &["--partscan"]);
+    sandbox.sh(&format!("partx -u {}", disk.node));
+    let container = Container::start(&sandbox, "private", &format!("mount {}p2 @/data", disk.node));
+    let daemon = sandbox.daemon("kernel");
+    sandbox.ctl(&["apply"]).ok();
+    assert!(daemon.log().contains("unmounted") && !daemon.log().contains("safe to remove"));
+    drop(container);
+    sandbox.ctl(&["run", "job"]).ok();
+    daemon.wait_for_log("safe to remove");
+}

@@ -406,7 +406,7 @@ impl Machine {
             (By::Rule(id), Err(error)) => {
                 self.edit(*id, |volume, fx| volume.on_rule_refused(error, fx))
             }
-            (By::Rule(_), Ok(())) if takedown.depth() == Depth::Unmount => {
+            (By::Rule(_), Ok(())) if takedown.leaves_disks_unused() => {
                 self.say_if_safe(takedown.members())
             }
             (By::Button(drive), Err(error)) => self.say_not_ejected(drive, &error),

@@ -40,6 +40,8 @@ pub(super) enum Task {
     /// Unmount, `on_unmount`, and close what is built on it.
     Lower(VolumeId),
     Flush,
+    /// Finds out whether a disk that is only unmounted may be called safe to remove. It refuses nothing.
+    CheckSafe(Arc<Facts>),
     Eject(Arc<Facts>),
     Rescan,
 }
@@ -101,6 +103,8 @@ pub(super) struct Takedown {
     activity: Activity,
     /// Whether anything was mounted, open or due to run again when it began.
     finds_anything: bool,
+    /// It has `CheckSafe` tasks, and none has failed.
+    leaves_disks_unused: bool,
 }
 
 impl Takedown {
@@ -112,7 +116,17 @@ impl Takedown {
         };
         let members = tasks.iter().filter_map(member).collect();
         let disks = tasks.iter().filter_map(disk).collect();
-        Self { by, depth, members, disks, tasks, activity: Activity::Ready, finds_anything }
+        let leaves_disks_unused = tasks.iter().any(|task| matches!(task, Task::CheckSafe(_)));
+        Self {
+            by,
+            depth,
+            members,
+            disks,
+            tasks,
+            activity: Activity::Ready,
+            finds_anything,
+            leaves_disks_unused,
+        }
     }
 
     pub(super) fn by(&self) -> &By {
@@ -129,6 +143,10 @@ impl Takedown {
 
     pub(super) fn task(&self) -> Option<&Task> {
         self.tasks.front()
+    }
+
+    pub(super) fn leaves_disks_unused(&self) -> bool {
+        self.leaves_disks_unused
     }
 
     pub(super) fn is_by_rule(&self) -> bool {
@@ -165,7 +183,7 @@ impl Takedown {
             (Some(error), _) => Progress::End(Err(error)),
             (_, Some(Task::Prepare(id))) => once(id, Leaving::Ready),
             (_, Some(Task::Lower(id))) => once(id, Leaving::Lowered),
-            (_, Some(Task::CheckIdle(disk))) => {
+            (_, Some(Task::CheckIdle(disk) | Task::CheckSafe(disk))) => {
                 start(Work::CheckIdle(Device::new(Arc::clone(disk))))
             }
             (_, Some(Task::Flush)) => start(Work::Flush),
@@ -225,6 +243,9 @@ impl Takedowns {
     /// Returns the task if it has succeeded.
     pub(super) fn finish_task(&mut self, id: TakedownId, result: Result<()>) -> Option<Task> {
         let takedown = self.0.get_mut(&id)?;
+        let is_doubt = result.is_err() && matches!(takedown.task(), Some(Task::CheckSafe(_)));
+        takedown.leaves_disks_unused &= !is_doubt;
+        let result = if is_doubt { Ok(()) } else { result };
         takedown.activity = result.map_or_else(Activity::Failed, |()| Activity::Ready);
         matches!(takedown.activity, Activity::Ready).then(|| takedown.tasks.pop_front()).flatten()
     }
@@ -232,8 +253,8 @@ impl Takedowns {
     pub(super) fn store(&self) -> Vec<v2::Takedown> {
         let task = |task: &Task| {
             Some(match task {
-                // The eject itself looks again.
-                Task::CheckIdle(_) => return None,
+                // An eject looks again, and after a restart no disk is called safe without one.
+                Task::CheckIdle(_) | Task::CheckSafe(_) => return None,
                 Task::Prepare(id) => v2::Task::Prepare(*id),
                 Task::Lower(id) => v2::Task::Lower(*id),
                 Task::Flush => v2::Task::Flush,
@@ -278,6 +299,7 @@ impl Takedowns {
                     tasks,
                     activity,
                     finds_anything: true,
+                    leaves_disks_unused: false,
                 },
             )
         };

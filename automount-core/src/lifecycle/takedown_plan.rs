@@ -133,6 +133,17 @@ impl Plan {
             || view.volume_of(facts).is_some_and(|volume| volume.is_mounted() || volume.has_layer())
     }
 
+    /// Those that a rule's `unmount` leaves with nothing up, as far as we can see.
+    fn disks_left_unused(&self, view: &View<'_>) -> Vec<Arc<Facts>> {
+        let (all, disks) = view.media.whole_stack(&self.named);
+        let stays_up = |facts: &Arc<Facts>| {
+            !self.stack.contains(facts)
+                && (self.is_up(facts, view) || view.volume_of(facts).is_some_and(Volume::is_rising))
+        };
+        let is_rules = matches!(self.by, By::Rule(_)) && self.depth == Depth::Unmount;
+        if is_rules && !all.iter().any(stays_up) { disks } else { Vec::new() }
+    }
+
     pub(super) fn into_takedown(self, view: &View<'_>) -> Takedown {
         let members: Vec<&Volume> = self.volumes(view).collect();
         let flush = members.iter().any(|volume| volume.may_have_written()).then_some(Task::Flush);
@@ -164,6 +175,7 @@ impl Plan {
             }
         }
         tasks.extend(flush.filter(|_| !self.disks.is_empty() || matches!(self.by, By::Rule(_))));
+        tasks.extend(self.disks_left_unused(view).into_iter().map(Task::CheckSafe));
         tasks.extend(self.disks.iter().cloned().map(Task::Eject).chain([Task::Rescan]));
         let is_due_again = |volume: &&Volume| matches!(volume.waiting(), Some(Reason::Timer(_)));
         let finds_anything = self.stack.iter().any(|facts| self.is_up(facts, view))
