@@ -1,8 +1,13 @@
 //! Blocking D-Bus calls. Each use has a connection of its own, so nothing stays open in between.
 
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::time::Duration;
 
+use futures_core::Stream;
 use zbus::connection::Builder;
+use zbus::message::Type;
+use zbus::{MatchRule, MessageStream};
 
 use crate::error::Error;
 
@@ -38,6 +43,19 @@ impl Bus {
             method,
             body,
         ))
+    }
+
+    /// The signals of an interface, from whoever sends them. It blocks for each, and ends with the bus.
+    pub(crate) fn signals(
+        &self,
+        interface: &'static str,
+    ) -> zbus::Result<impl Iterator<Item = zbus::Message> + Send + use<>> {
+        let rule = MatchRule::builder().msg_type(Type::Signal).interface(interface).build()?;
+        let mut stream =
+            zbus::block_on(MessageStream::for_match_rule(rule, &self.connection, None))?;
+        Ok(std::iter::from_fn(move || {
+            zbus::block_on(poll_fn(|context| Pin::new(&mut stream).poll_next(context)))?.ok()
+        }))
     }
 }
 

@@ -29,6 +29,9 @@ mod config;
 mod mounter;
 mod runner;
 
+#[allow(dead_code)]
+mod desktop;
+
 mod history;
 mod journal;
 
@@ -46,6 +49,8 @@ pub mod internals;
 
 pub use config::{Config, ConfigError, Conversion, DropIn, Format};
 pub use control::{Events, Handle, Hold, MountOptions, UnlockWith};
+#[cfg(feature = "dbus")]
+pub use desktop::open_folder;
 pub use device::{Ancestor, Class, Device, DeviceBuilder};
 pub use driver::{Automounter, Builder, Running, Session};
 pub use error::{Error, ErrorKind, Result};

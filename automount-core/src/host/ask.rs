@@ -74,7 +74,7 @@ fn with_pinentry(prompt: &str, cancel: &Cancel) -> Result<Key> {
 }
 
 /// The variables that lead to the screen, if we lack them. A user's service may be older than the desktop.
-fn screen() -> Result<Vec<(String, String)>> {
+pub(crate) fn screen() -> Result<Vec<(String, String)>> {
     if SCREENS.iter().any(|name| std::env::var_os(name).is_some_and(|value| !value.is_empty())) {
         return Ok(Vec::new());
     }

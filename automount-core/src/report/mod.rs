@@ -3,6 +3,7 @@
 mod arrange;
 mod drives;
 mod event;
+mod present;
 mod status;
 
 pub use arrange::Drive;

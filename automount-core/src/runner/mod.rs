@@ -1,12 +1,16 @@
 //! Running steps.
 
 mod mock;
-mod notify;
+pub(crate) mod notify;
+pub(crate) mod popup;
+#[cfg(feature = "dbus")]
+pub(crate) mod popup_server;
 mod process;
 #[cfg(test)]
 mod tests;
 mod user;
 
+use std::ffi::OsString;
 use std::io::Write;
 
 pub use mock::MockRunner;
@@ -43,6 +47,12 @@ pub trait Runner: Send + Sync {
             crate::text::printable(notification.body())
         );
         Ok(())
+    }
+
+    /// The [helper](ProcessRunner::notification_helper) that shows the notifications of
+    /// `settings.notify`. By default there is none, and they are not shown.
+    fn notifier(&self) -> Option<Vec<OsString>> {
+        self.inner()?.notifier()
     }
 
     /// Kills whatever jobs with this [tag](Job::tag) have left running, even those of an earlier process. A

@@ -91,6 +91,10 @@ impl Runner for ProcessRunner {
         notify::send(notification, &self.notification_helper)
     }
 
+    fn notifier(&self) -> Option<Vec<OsString>> {
+        notify::helper_or_installed(&self.notification_helper)
+    }
+
     fn kill_strays(&self, tag: &str, was_cut_off: bool) {
         scope::kill_tagged(tag, was_cut_off);
     }
