@@ -29,7 +29,6 @@ mod config;
 mod mounter;
 mod runner;
 
-#[allow(dead_code)]
 mod desktop;
 
 mod history;

@@ -283,6 +283,7 @@ fn settings_table(settings: &Settings) -> Table {
     table.set("options", options(&settings.options));
     table.set_unless("include_system", settings.include_system, false);
     table.set_unless("dry_run", settings.dry_run, false);
+    table.set_unless("notify", settings.notify, false);
     table
 }
 

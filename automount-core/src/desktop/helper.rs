@@ -13,7 +13,7 @@ use crate::runner::popup::Popup;
 impl Notification {
     /// The work of a notification helper: shows what it reads on this user's session bus, until the input ends.
     ///
-    /// For `settings.notify` the input lasts as long as the automounter, and the process is
+    /// For [`Settings::notify`](crate::Settings::notify) the input lasts as long as the automounter, and the process is
     /// ended if the session ends before that.
     pub fn deliver_from(input: impl Read) -> Result<()> {
         let mut values = Deserializer::from_reader(BufReader::new(input)).into_iter::<Value>();

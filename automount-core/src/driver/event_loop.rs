@@ -15,6 +15,7 @@ use super::traps::TrapNews;
 use super::workers::Workers;
 use super::{Executor, Surveyor};
 use crate::control::server::{Incoming, Server};
+use crate::desktop::Notifier;
 use crate::error::{Context, Error, Result};
 use crate::host::child::Cancel;
 use crate::host::wake;
@@ -70,6 +71,7 @@ pub(super) struct LoopState {
     started: Option<Instant>,
     stop_deadline: Option<Instant>,
     failure: Option<Error>,
+    notifier: Notifier,
 }
 
 impl EventLoop {
@@ -185,6 +187,7 @@ impl EventLoop {
             self.perform_held_back();
         }
         self.report_slow_work();
+        self.notify();
         self.feed.follow_kernel_log(self.machine.has_mounts());
         // One that runs for a command does nothing until it has the command, so that the caller misses no event.
         match self.source.take_if(|_| self.is_daemon || self.state.has_requests) {
@@ -334,6 +337,9 @@ impl EventLoop {
             Action::Emit(event) => {
                 log::log!(target: "automount::event", event.level(), "{event}");
                 self.server.publish(&event);
+                if self.notifies() {
+                    self.state.notifier.hear(*event);
+                }
             }
             Action::Log(line) => log::info!("{line}"),
             Action::LogError(line) => log::error!("{line}"),
@@ -376,6 +382,19 @@ impl EventLoop {
         });
         if let Err(error) = started {
             self.finish(id, Err(error).into());
+        }
+    }
+
+    fn notifies(&self) -> bool {
+        self.settings.notify && self.is_daemon && !self.executor.is_dry_run
+    }
+
+    fn notify(&mut self) {
+        if !self.notifies() {
+            self.state.notifier.switch_off();
+        } else if self.machine.is_ready() && self.state.held_back.is_empty() {
+            let status = || self.machine.status(&Caller::ADMIN);
+            self.state.notifier.update(status, &self.executor.runner);
         }
     }
 

@@ -54,6 +54,7 @@ pub struct Settings {
     pub(crate) options: Vec<String>,
     pub(crate) include_system: bool,
     pub(crate) dry_run: bool,
+    pub(crate) notify: bool,
     /// The name and id of the group that may unmount and eject.
     pub(crate) group: Option<(String, u32)>,
     /// The directories that rules name outright, with their parents. No medium gets one by its label.
@@ -72,6 +73,7 @@ impl Default for Settings {
             options: Vec::new(),
             include_system: false,
             dry_run: false,
+            notify: false,
             group: None,
             reserved: Arc::default(),
             held: Vec::new(),
@@ -123,6 +125,14 @@ impl Settings {
     pub fn group(mut self, group: &str) -> Result<Self> {
         self.group = Some((group.to_owned(), accounts::group(group)?));
         Ok(self)
+    }
+
+    /// Sets whether those who are logged in get a desktop notification when a drive is mounted, is being imported from,
+    /// is safe to remove, fails or is pulled out. The runner needs a [`notifier`](crate::Runner::notifier) for that.
+    #[must_use]
+    pub fn notify(mut self, notify: bool) -> Self {
+        self.notify = notify;
+        self
     }
 
     pub(crate) fn poll_interval(mut self, interval: Duration) -> Result<Self> {

@@ -50,7 +50,7 @@ pub trait Runner: Send + Sync {
     }
 
     /// The [helper](ProcessRunner::notification_helper) that shows the notifications of
-    /// `settings.notify`. By default there is none, and they are not shown.
+    /// [`Settings::notify`](crate::Settings::notify). By default there is none, and they are not shown.
     fn notifier(&self) -> Option<Vec<OsString>> {
         self.inner()?.notifier()
     }

@@ -63,6 +63,8 @@ struct SettingsTable {
     include_system: Option<bool>,
     /// Log what would be done, and do nothing.
     dry_run: Option<bool>,
+    /// Show desktop notifications: mounted, importing, safe to remove, failed and pulled out.
+    notify: Option<bool>,
 }
 
 impl Value for SourceKind {
@@ -95,6 +97,7 @@ impl SettingsTable {
         settings.owner = self.owner.map(|One(owner)| owner).or(settings.owner);
         settings.include_system = self.include_system.unwrap_or(settings.include_system);
         settings.dry_run = self.dry_run.unwrap_or(settings.dry_run);
+        settings.notify = self.notify.unwrap_or(settings.notify);
         Ok(settings)
     }
 }
