@@ -1,6 +1,8 @@
 PREFIX ?= /usr/local
 DESTDIR ?=
 CARGO ?= cargo
+# `make FEATURES=` leaves the tray out.
+FEATURES ?= --features tray
 FUZZ_SECONDS ?= 180
 LAST_RELEASE ?= 9c6f866
 # It reads rustdoc's JSON, whose format changes, so a newer toolchain may need a newer one.
@@ -9,6 +11,7 @@ SEMVER_CHECKS_VERSION ?= 0.51.0
 BUILD_PACKAGES = gcc libc6-dev pkg-config libudev-dev
 DEMO_PACKAGES = e2fsprogs mount util-linux
 TEST_PACKAGES = b3sum bsdutils btrfs-progs cryptsetup-bin exfat-fuse exfatprogs f2fs-tools fdisk fish git gir1.2-umockdev-1.0 ntfs-3g procps python3-gi strace umockdev xfsprogs zsh
+DESKTOP_PACKAGES = dbus-bin dbus-daemon dunst fonts-dejavu-core haskell-gtk-sni-tray-utils librsvg2-common netpbm pinentry-gtk2 xdotool xvfb
 # A tool that runs for a second is not worth optimising. `--debug` would not do: these optimise their dependencies there.
 INSTALL_TOOL = CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16 $(CARGO) install --locked
 TESTED = --locked --workspace --exclude automount-vm-tests --exclude automount-benches
@@ -28,7 +31,7 @@ all: $(RELEASE)
 
 $(RELEASE): $(SOURCES)
 	@scripts/need $(BUILD_PACKAGES)
-	$(CARGO) build --locked --release
+	$(CARGO) build --locked --release $(FEATURES)
 	rm -rf target/share
 	$(CARGO) run --locked --quiet -p xtask -- target/share
 	@touch $@
@@ -40,14 +43,15 @@ packages:
 minimal:
 	$(CARGO) build --locked --release --no-default-features --target-dir target/minimal
 
+# In CI it is the build that `make test` has made.
 demo:
 	@scripts/need $(BUILD_PACKAGES) $(DEMO_PACKAGES)
-	$(CARGO) build --locked $$(pkg-config libudev 2>/dev/null || echo --no-default-features)
+	$(CARGO) build --locked $$(pkg-config libudev 2>/dev/null || echo --no-default-features) $(if $(CI),$(FEATURES))
 	@scripts/demo target/debug
 
 test:
-	@scripts/need $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(TEST_PACKAGES)
-	$(CARGO) build --locked
+	@scripts/need $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(TEST_PACKAGES) $(DESKTOP_PACKAGES)
+	$(CARGO) build --locked $(FEATURES)
 	CARGO=$(CARGO) scripts/build-last-release
 	$(CARGO) test $(TESTED) --no-run
 	$(CARGO) test $(TESTED) --lib $(MODEL_TESTS) >target/model-tests.log 2>&1 & \
@@ -64,11 +68,11 @@ test-guards:
 
 # SAMPLES is a folder of configs and records that other people have published.
 test-samples:
-	$(CARGO) build --locked
+	$(CARGO) build --locked $(FEATURES)
 	AUTOMOUNT_SAMPLES=$(abspath $(SAMPLES)) $(CARGO) test --locked -p automount-tests --test offline -- --ignored
 
 guests:
-	@scripts/need $$(cat vm-tests/packages.txt)
+	@scripts/need $$(cat vm-tests/packages.txt) $(DESKTOP_PACKAGES)
 	$(CARGO) run --locked -p automount-vm-tests --bin build-guests
 
 # One more guest than there are cores, since each waits for its drives now and then.
@@ -110,6 +114,7 @@ install: $(RELEASE)
 	$(WITH_PREFIX) $(DIST)/automountd.user.service | install -m644 /dev/stdin $(ROOT)/lib/systemd/user/automountd.service
 	$(WITH_PREFIX) $(DIST)/automountd.openrc | install -m755 /dev/stdin $(ROOT)/share/automount/openrc/automountd
 	$(WITH_PREFIX) $(DIST)/config.example.toml | install -m644 /dev/stdin $(ROOT)/share/automount/config.example.toml
+	$(WITH_PREFIX) $(DIST)/automount-tray.desktop | install -m644 /dev/stdin $(ROOT)/share/automount/automount-tray.desktop
 
 uninstall:
 	rm -f $(ROOT)/bin/automountctl $(ROOT)/bin/automountd $(ROOT)/lib/systemd/*/automountd.service

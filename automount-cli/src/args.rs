@@ -261,6 +261,10 @@ pub enum Command {
     },
     /// Find what on this machine would get in the way, and the cure
     Doctor,
+    /// Show an icon on the desktop's panel, with a menu to open, mount, unlock, unmount and eject drives
+    ///
+    /// It needs a running automountd, your own or root's. The icon is hidden while no drive is plugged in.
+    Tray,
 }
 
 /// A bare number is seconds.

@@ -7,6 +7,8 @@ mod context;
 mod failure;
 mod logging;
 mod show;
+#[cfg(feature = "tray")]
+mod tray;
 
 use std::process::ExitCode;
 

@@ -74,6 +74,14 @@ pub fn run(command: Command, mut context: Context) -> Outcome {
         }
         Command::Record { devices, mask_serials } => look::record(context, &devices, mask_serials),
         Command::Doctor => look::doctor(context),
+        #[cfg(feature = "tray")]
+        Command::Tray => crate::tray::run(context),
+        #[cfg(not(feature = "tray"))]
+        Command::Tray => {
+            use automount_core::{Error, ErrorKind};
+            let error = Error::new(ErrorKind::Unsupported, "this build has no tray");
+            Err(error.with_cure("build it with `make`, or with `--features tray`").into())
+        }
     }
 }
 
