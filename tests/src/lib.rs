@@ -1,6 +1,7 @@
 //! What the tests of the binaries share.
 
 mod daemon;
+mod desktop;
 mod sandbox;
 mod stick;
 
@@ -10,6 +11,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub use daemon::Daemon;
+pub use desktop::Desktop;
 pub use sandbox::Sandbox;
 pub use stick::Stick;
 

@@ -3,6 +3,7 @@
 //!
 //! Whatever goes wrong is a panic, and a [`Guest`] dropped by a panic prints its logs.
 
+mod bridge;
 mod desktop;
 mod guest;
 mod host;

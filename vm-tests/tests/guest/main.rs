@@ -33,4 +33,5 @@ mod service;
 mod stacks;
 mod staying;
 mod swaps;
+mod tray;
 mod yank;
