@@ -108,7 +108,7 @@ install: $(RELEASE)
 	install -Dm755 -t $(ROOT)/bin target/release/automountctl target/release/automountd
 	cd target/share && find . -type f -exec install -Dm644 {} $(abspath $(ROOT))/share/{} \;
 	install -Dm644 -t $(ROOT)/share/automount automount-core/config.schema.json
-	install -Dm644 -t $(ROOT)/share/doc/automount README.md docs/*.md
+	install -Dm644 -t $(ROOT)/share/doc/automount README.md docs/*.md docs/*.png
 	install -d $(ROOT)/lib/systemd/system $(ROOT)/lib/systemd/user $(ROOT)/share/automount/openrc
 	$(WITH_PREFIX) $(DIST)/automountd.service | install -m644 /dev/stdin $(ROOT)/lib/systemd/system/automountd.service
 	$(WITH_PREFIX) $(DIST)/automountd.user.service | install -m644 /dev/stdin $(ROOT)/lib/systemd/user/automountd.service

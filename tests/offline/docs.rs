@@ -28,6 +28,7 @@ fn every_config_block_and_the_shipped_example_load() {
         .unwrap()
         .map(|entry| entry.unwrap().path())
         .chain([repository().join("README.md")])
+        .filter(|path| path.extension().is_some_and(|extension| extension == "md"))
         .collect();
     let configs: Vec<_> = pages.iter().flat_map(|page| blocks(page)).collect();
     assert!(configs.len() > 10);
