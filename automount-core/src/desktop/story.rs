@@ -24,7 +24,7 @@ enum Phase {
     /// Safe to remove, and still attached. Its rule's last steps may be running.
     Unmounted,
     /// As `Unmounted`, with nothing running. Whatever begins now makes it unsafe again.
-    Resting,
+    Settled,
     Ejected,
     Pulled(Loss),
 }
@@ -42,17 +42,19 @@ pub(super) struct Story {
     failure: Option<String>,
     /// Why its eject button did nothing; until the next event.
     refusal: Option<String>,
+    /// Once it has, a mount is only a program's access, and no news.
+    has_rested: bool,
     /// By volume and step.
     imports: BTreeMap<(PathBuf, String), (StepResult, ImportProgress)>,
 }
 
 impl Story {
     pub(super) fn is_watchful(&self) -> bool {
-        matches!(self.phase, Phase::Leaving | Phase::Unmounted | Phase::Resting)
+        matches!(self.phase, Phase::Leaving | Phase::Unmounted | Phase::Settled)
     }
 
     fn is_safe(&self) -> bool {
-        matches!(self.phase, Phase::Unmounted | Phase::Resting | Phase::Ejected)
+        matches!(self.phase, Phase::Unmounted | Phase::Settled | Phase::Ejected)
     }
 
     pub(super) fn take_back_safety(&mut self) {
@@ -73,6 +75,7 @@ impl Story {
                 self.begin_work(volumes);
                 self.imports.retain(|(device, _), _| *device != event.device);
                 self.phase = Phase::InUse;
+                return !self.has_rested;
             }
             (EventKind::Inserted, _) if matches!(self.phase, Phase::Pulled(_)) => {
                 *self = Self::default();
@@ -130,13 +133,14 @@ impl Story {
 
     /// No event tells that an unmount is over, or that a run of `every` has begun with fsck.
     pub(super) fn check(&mut self, volumes: &[&VolumeStatus]) {
+        self.has_rested |= volumes.iter().any(|volume| volume.state == VolumeState::Resting);
         let is_working = volumes.iter().any(|volume| volume.state == VolumeState::Working);
         match self.phase {
             _ if !mount_points(volumes).is_empty() => self.take_back_safety(),
             Phase::InUse if is_working => self.phase = Phase::Leaving,
             Phase::InUse | Phase::Leaving if !is_working => self.phase = Phase::Quiet,
-            Phase::Unmounted if !is_working => self.phase = Phase::Resting,
-            Phase::Resting if is_working => self.take_back_safety(),
+            Phase::Unmounted if !is_working => self.phase = Phase::Settled,
+            Phase::Settled if is_working => self.take_back_safety(),
             _ => {}
         }
     }

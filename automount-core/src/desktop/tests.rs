@@ -56,6 +56,16 @@ fn mounted() -> Board {
 }
 
 #[test]
+fn waking_a_volume_that_rests_is_no_news() {
+    let mut board = mounted();
+    let rests = [event("unmounted", &inner(""), "")];
+    assert_eq!(told(&mut board, &rests, &[luks("idle"), inner("resting")]), ["1 withdrawn"]);
+    let wakes = [event("mounted", &inner(""), "")];
+    let said = told(&mut board, &wakes, &[luks("idle"), inner("mounted")]);
+    assert_eq!(said, ["1 VAULT is mounted | /media/VAULT"]);
+}
+
+#[test]
 fn a_yank_of_two_layers_is_one_message_with_the_worse_news() {
     let events = [
         event("yanked", &luks(""), "it was still in use, so data may be lost"),
