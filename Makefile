@@ -38,7 +38,7 @@ $(RELEASE): $(SOURCES)
 
 # All that .ci/run needs, at once, since apt cannot run side by side.
 packages:
-	@scripts/need $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(TEST_PACKAGES) dpkg-dev $$(cat vm-tests/packages.txt)
+	@scripts/need $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(TEST_PACKAGES) dpkg-dev $$(cat vm-tests/packages.txt) $(DESKTOP_PACKAGES)
 
 minimal:
 	$(CARGO) build --locked --release --no-default-features --target-dir target/minimal
