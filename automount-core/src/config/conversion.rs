@@ -1,6 +1,6 @@
 //! `convert`: any config that we know as native TOML, also those that the daemon does not load.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::legacy::foreign::Foreign;
 use super::legacy::{udiskie, usbmount};
@@ -51,7 +51,9 @@ impl Conversion {
     /// Converts what [`Config::discover`] finds, or else udiskie's or usbmount's file from its usual place.
     pub fn discover() -> Result<Self, ConfigError> {
         let config = Config::discover()?;
-        match locate::foreign_file().filter(|_| config.files().is_empty()) {
+        // `convert > config.toml` makes that file before we look.
+        let is_empty = |path: &PathBuf| path.metadata().is_ok_and(|meta| meta.len() == 0);
+        match locate::foreign_file().filter(|_| config.files().iter().all(is_empty)) {
             Some((_, path)) => Self::load(path),
             None => Ok(Self::of(&config)),
         }

@@ -7,6 +7,8 @@ use crate::config::Fault;
 use crate::rules::KeySource;
 
 const MOST_RULES: usize = 1000;
+/// Of the comparisons that rules repeat from earlier ones.
+const MOST_REPEATED: usize = 20_000;
 const MOST_TRIED: usize = 200_000;
 
 /// What one case says.
@@ -48,6 +50,15 @@ impl Combination {
         next
     }
 
+    fn too_many(&self, limit: &str) -> Fault {
+        let at = self.places.last().copied().unwrap_or(0);
+        Fault::new(
+            at..at + 1,
+            format!("these entries combine into more than the limit of {limit}"),
+            "join entries that have the same action, by giving one a list of values",
+        )
+    }
+
     /// What is not mounted by itself is not unlocked either, and needs no options.
     fn settled(mut self) -> Self {
         if !self.outcome.mounts {
@@ -68,12 +79,7 @@ impl Search {
     fn visit(&mut self, so_far: Combination, actions: &[Vec<Case<Choice>>]) -> Result<(), Fault> {
         self.tried += 1;
         if self.tried > MOST_TRIED || self.found.len() > MOST_RULES {
-            let at = so_far.places.last().copied().unwrap_or(0);
-            return Err(Fault::new(
-                at..at + 1,
-                format!("these entries combine into more than the limit of {MOST_RULES} rules"),
-                "join entries that have the same action, by giving one a list of values",
-            ));
+            return Err(so_far.too_many(&format!("{MOST_RULES} rules")));
         }
         if so_far.when == NEVER || self.found.iter().any(|rule| so_far.when.implies(&rule.when)) {
             return Ok(());
@@ -116,8 +122,9 @@ pub(super) fn rules(
             rules.remove(index);
         }
     }
+    let mut repeated = 0;
     for index in (0..rules.len()).rev() {
-        rules[index].when = guarded(&rules[index], &rules[..index]);
+        rules[index].when = guarded(&rules[index], &rules[..index], &mut repeated)?;
     }
     rules.retain(|rule| rule.when != NEVER);
     Ok((rules, default))
@@ -140,7 +147,11 @@ fn is_needless(rule: &Combination, later: &[Combination], default: &Outcome) -> 
 }
 
 /// A device that is not external passes by the rules that do not pin it. So a rule that does must rule those out itself.
-fn guarded(rule: &Combination, earlier: &[Combination]) -> Formula {
+fn guarded(
+    rule: &Combination,
+    earlier: &[Combination],
+    repeated: &mut usize,
+) -> Result<Formula, Fault> {
     let pins = || rule.when.parts().iter().filter(|part| part.may_pin());
     let is_passed_by = |other: &&Combination| {
         rule.outcome.mounts
@@ -148,8 +159,13 @@ fn guarded(rule: &Combination, earlier: &[Combination]) -> Formula {
             && pins().any(|pin| !other.when.parts().contains(pin))
             && !other.when.excludes(&rule.when)
     };
-    let ruled_out = earlier.iter().filter(is_passed_by).map(|other| other.when.clone().negated());
-    Formula::all([rule.when.clone()].into_iter().chain(ruled_out))
+    let passed_by: Vec<&Combination> = earlier.iter().filter(is_passed_by).collect();
+    *repeated += passed_by.iter().map(|other| other.when.weight()).sum::<usize>();
+    if *repeated > MOST_REPEATED {
+        return Err(rule.too_many(&format!("{MOST_REPEATED} comparisons")));
+    }
+    let ruled_out = passed_by.into_iter().map(|other| other.when.clone().negated());
+    Ok(Formula::all([rule.when.clone()].into_iter().chain(ruled_out)))
 }
 
 /// One formula for each `[[ignore]]`. Those have no order, so each rules out the exceptions that came before it.

@@ -115,6 +115,16 @@ impl Formula {
     }
 
     /// The conditions that must all hold.
+    /// How many comparisons it takes to write it.
+    pub(super) fn weight(&self) -> usize {
+        match self {
+            Text(_, patterns) => patterns.len(),
+            Not(inner) => inner.weight(),
+            All(parts) | Any(parts) => parts.iter().map(Self::weight).sum(),
+            _ => 1,
+        }
+    }
+
     pub(super) fn parts(&self) -> &[Self] {
         if let All(parts) = self { parts } else { std::slice::from_ref(self) }
     }

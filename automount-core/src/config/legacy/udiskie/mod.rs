@@ -29,6 +29,7 @@ use crate::rules::{self, DEFAULT_RULE, KeySource, Mount, Rule, parse_options};
 pub(in crate::config) const DIFFERENCES: &str = "\
 # udiskie takes the first match for each action, so each combination of its entries is a rule here.
 # Loop devices and hidden partitions are mounted only by a rule that names them.
+# An entry about an encrypted volume does not reach what another program unlocks from it.
 ";
 
 pub(in crate::config) fn parse(
@@ -123,7 +124,12 @@ fn add_rules(
 
 fn built_in_ignores(level: Level) -> Vec<(Formula, bool)> {
     let hidden = if level == Level::Volume { attribute::hidden() } else { NEVER };
-    vec![(attribute::internal_disk(level), true), (hidden, true)]
+    let images = ["/var/lib/snapd/snaps/*", "/var/lib/extensions/*", "/var/lib/confexts/*"];
+    vec![
+        (attribute::internal_disk(level), true),
+        (hidden, true),
+        (Formula::one_of(Subject::BackingFile, &images), true),
+    ]
 }
 
 /// `ignore: false` lets udiskie mount an internal disk, and `automount: true` is how people ask for a loop device.

@@ -24,9 +24,10 @@ impl PartialEq for Pattern {
 }
 
 impl Pattern {
-    /// `None` for a set with characters that mean something else in ours.
+    /// `None` for a set with characters that mean something else in ours, and for what is longer than any text of a volume.
     pub(super) fn new(written: &str) -> Option<Self> {
-        let lower = written.to_lowercase();
+        const LONGEST: usize = 1024;
+        let lower = Some(written).filter(|text| text.len() <= LONGEST)?.to_lowercase();
         let (mut tokens, mut chars) = (Vec::new(), lower.chars());
         while let Some(c) = chars.next() {
             tokens.push(match (c, split_set(c, chars.as_str())) {

@@ -13,13 +13,16 @@ const CONVERTED: [&str; 6] =
     ["automount", "notify", "password_prompt", "password_cache", "event_hook", "notify_command"];
 /// With why each is left out.
 const LEFT_OUT: [(&str, &str); 8] = [
-    ("tray", NO_TRAY),
+    ("tray", "run `automountctl tray` for an icon"),
     ("menu", NO_TRAY),
     ("appindicator", NO_TRAY),
     ("menu_checkbox_workaround", NO_TRAY),
     ("menu_update_workaround", NO_TRAY),
-    ("file_manager", "no menu or button opens a drive; an on_mount step can"),
-    ("terminal", "no menu or button opens a drive; an on_mount step can"),
+    (
+        "file_manager",
+        "a drive opens in the desktop's file manager; an on_mount step can run another",
+    ),
+    ("terminal", "a drive opens in the desktop's file manager; an on_mount step can run another"),
     ("log_level", "the daemon takes -v and -q"),
 ];
 const NO_TRAY: &str = "it is about udiskie's tray icon";
