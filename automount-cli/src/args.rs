@@ -171,7 +171,7 @@ pub enum Command {
     Unmount(Leave),
     /// Take down everything on a disk, then open its tray, eject its medium or power it off
     Eject(Leave),
-    /// Unlock a LUKS volume and hand it to the rules
+    /// Unlock an encrypted volume and hand it to the rules
     ///
     /// It uses the rule's key if there is one. Otherwise it asks for the passphrase, or reads it from standard input if
     /// that is not a terminal.

@@ -54,7 +54,6 @@ pub use device::{Ancestor, Class, Device, DeviceBuilder};
 pub use driver::{Automounter, Builder, Running, Session};
 pub use error::{Error, ErrorKind, Result};
 pub use history::{History, RunRecord, RunResult, Trigger};
-pub use host::ask::ask_passphrase;
 pub use host::child::Cancel;
 pub use host::keeper::Keeper;
 pub use host::keys::Key;

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use automount_core::{
     Cancel, Error, ErrorKind, Handle, LoginSession, MountOptions, Notification, Result, Status,
-    UnlockWith, VolumeState, ask_passphrase, open_folder,
+    VolumeState, open_folder,
 };
 
 use self::icon::{Content, Icon};
@@ -136,13 +136,8 @@ fn perform(action: &Action, daemon: &Handle, cancel: &Cancel) -> Result<()> {
         Verb::Mount => daemon.mount(target, &MountOptions::default()).map(drop),
         Verb::Unmount => daemon.unmount(target, false),
         Verb::Eject => daemon.eject(target, false),
-        Verb::Unlock => match daemon.unlock(target, UnlockWith::Rule) {
-            Err(error) if error.kind() == ErrorKind::Incomplete => {
-                match ask_passphrase(name, cancel) {
-                    Err(error) if error.kind() == ErrorKind::Cancelled => Ok(()),
-                    key => daemon.unlock(target, UnlockWith::Key(key?)).map(drop),
-                }
-            }
+        Verb::Unlock => match daemon.unlock_in_dialog(target, name, cancel) {
+            Err(error) if error.kind() == ErrorKind::Cancelled => Ok(()),
             outcome => outcome.map(drop),
         },
     }

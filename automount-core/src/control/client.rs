@@ -379,7 +379,7 @@ impl Handle {
         self.call(&Request::Eject { device: self.name(device), force }).map(drop)
     }
 
-    /// Unlocks a LUKS volume, hands what is in it to the rules, and returns once that is mounted.
+    /// Unlocks an encrypted volume, hands what is in it to the rules, and returns once that is mounted.
     pub fn unlock(&self, device: impl AsRef<Path>, with: UnlockWith) -> Result<Vec<VolumeStatus>> {
         let (key, key_file) = match with {
             UnlockWith::Rule => (None, None),

@@ -2,6 +2,7 @@
 
 mod all;
 mod client;
+mod dialog;
 pub(crate) mod protocol;
 pub(crate) mod server;
 

@@ -56,12 +56,15 @@ impl Screen {
         // Held throughout, so that no reaction comes before its notification is known.
         let mut popups = lock(&self.popups);
         popups.retain(|_, shown| !shown.is_closed);
-        match (popup, popups.remove(&drive).map(|shown| shown.id)) {
+        match (popup, popups.get(&drive).map(|shown| shown.id.clone())) {
             (Some(popup), old) if is_news || old.is_some() => {
                 let id = self.server.show(&popup, old.as_ref())?;
                 popups.insert(drive, Shown { id, popup, is_closed: false });
             }
-            (None, Some(old)) => self.server.close(&old),
+            (None, Some(old)) => {
+                self.server.close(&old);
+                popups.remove(&drive);
+            }
             _ => {}
         }
         Ok(())

@@ -11,10 +11,12 @@ use crate::text::printable;
 
 const SCREENS: [&str; 2] = ["DISPLAY", "WAYLAND_DISPLAY"];
 
-/// Asks for the passphrase of the volume called `name` in a pinentry dialog, which `cancel` closes. If the person
-/// declines, the error is [`ErrorKind::Cancelled`].
-pub fn ask_passphrase(name: &str, cancel: &Cancel) -> Result<Key> {
-    with_pinentry(&prompt(name, false), cancel)
+/// A person gets this many tries.
+pub(crate) const MOST_ANSWERS: u8 = 3;
+
+/// If the person declines, the error is [`ErrorKind::Cancelled`].
+pub(crate) fn in_dialog(name: &str, is_retry: bool, cancel: &Cancel) -> Result<Key> {
+    with_pinentry(&prompt(name, is_retry), cancel)
 }
 
 /// In the way that suits the user whom we run as.

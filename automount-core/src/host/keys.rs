@@ -65,7 +65,7 @@ impl Drop for Key {
     }
 }
 
-/// Programs know this failure by its kind, so only its first words can set it apart.
+/// Programs know this failure by its kind, so only its words can set it apart.
 const WRONG_KEY: &str = "wrong key";
 
 pub(crate) fn wrong_key(cause: impl fmt::Display) -> Error {
@@ -73,7 +73,7 @@ pub(crate) fn wrong_key(cause: impl fmt::Display) -> Error {
 }
 
 pub(crate) fn is_wrong_key(error: &Error) -> bool {
-    error.cause().starts_with(WRONG_KEY)
+    error.kind() == ErrorKind::Failed && error.cause().contains(WRONG_KEY)
 }
 
 pub(crate) fn open_key_file(path: &Path) -> Result<File> {

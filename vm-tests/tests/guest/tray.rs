@@ -36,10 +36,6 @@ fn a_volume_is_unlocked_through_the_dialog_and_ejected_through_the_menu() {
     desktop.open_menu();
     desktop.choose("Unlock sda");
     desktop.answer_dialog("wrong");
-    desktop.wait_for_notification("Cannot unlock sda|");
-    desktop.sh("dunstctl close-all");
-    desktop.open_menu();
-    desktop.choose("Unlock sda");
     desktop.answer_dialog("sesame");
     guest.wait_mounted("/media/pi/BACKUP");
     told("BACKUP is mounted");

@@ -5,13 +5,12 @@ use super::run::{Asking, Run};
 use super::view::View;
 use super::{Effects, Reason, Volume};
 use crate::error::{Error, Result};
+use crate::host::ask::MOST_ANSWERS;
 use crate::host::keys::is_wrong_key;
 use crate::lifecycle::outbox::Purpose;
 use crate::lifecycle::{Done, KeyFrom, Memory, Question, Work, WorkId};
 use crate::report::EventKind;
 use crate::rules::KeySource;
-
-const MOST_ANSWERS: u8 = 3;
 
 impl Volume {
     /// What a locked volume does that has no key.
