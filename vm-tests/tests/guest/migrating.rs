@@ -46,7 +46,7 @@ const FILTERS: &[&str] = &[
     "ui_device_presentation: /dev/mmcblk0",
     "device_size: 33554432",
     "device_size: 67108864",
-    "device_id: 'usb-qemu_*_serial*3-0:0'",
+    "device_id: 'usb-qemu_*_serial004-0:0'",
     "symlinks: /dev/disk/by-label/photos",
     "symlinks: '/dev/disk/by-id/*CD-ROM*'",
     "id_usage: FileSystem",

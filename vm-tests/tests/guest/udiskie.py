@@ -9,7 +9,14 @@ import sys
 
 from udiskie import async_, cli, mount, prompt, udisks2
 
+paths = sys.argv[1:]
 done = {}
+
+
+def start(program, *arguments):
+    """udiskie reads sys.argv, whatever it is given."""
+    sys.argv[1:] = ["--quiet", *arguments]
+    return program()
 
 
 async def note_mount(device, options=None):
@@ -37,8 +44,8 @@ class Decide(cli.Daemon):
 
     async def decide(self):
         decisions = {}
-        for path in sys.argv[1:]:
-            configured = cli.Daemon(["--quiet", "--config", path])
+        for path in paths:
+            configured = start(cli.Daemon, "--config", path)
             options = configured.options
             mounter = mount.Mounter(
                 self.udisks,
@@ -59,4 +66,4 @@ udisks2.Device.unlock_keyfile = note_unlock
 prompt.exec_subprocess = run_command
 prompt.has_Gtk = lambda: True
 prompt.get_password_gui = ask
-sys.exit(Decide.main(["--quiet", "--no-config"]))
+sys.exit(start(Decide, "--no-config").run())
