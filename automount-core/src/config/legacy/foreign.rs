@@ -126,7 +126,7 @@ pub(in crate::config) fn check_is_known(text: &str, format: Format) -> Result<()
     let is_known = match format {
         _ if lines().next().is_none() => true,
         Format::Native => true,
-        Format::UdisksGlue => text.contains('{') || text.contains("/*"),
+        Format::UdisksGlue => text.contains('{') || text.trim_start().starts_with("/*"),
         Format::Udisksevt => lines().any(|line| {
             line.starts_with("on") || udisksevt::SETTINGS.iter().any(|name| line.contains(name))
         }),
