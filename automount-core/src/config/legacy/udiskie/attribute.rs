@@ -37,7 +37,7 @@ const ATTRIBUTES: [(&str, Kind); 44] = [
     ("is_toplevel", Kind::Flag(|level| of_disk(level, cleartext().negated()))),
     ("is_loop", Kind::Flag(|level| of_disk(level, nodes(&["/dev/loop*"])))),
     ("has_media", Kind::Flag(|level| of_disk(level, driveless().negated()))),
-    ("is_ejectable", Kind::Flag(|level| of_disk(level, Formula::Flag("removable")))),
+    ("is_ejectable", Kind::Flag(|level| of_disk(level, ejectable()))),
     ("is_detachable", Kind::Flag(|level| of_disk(level, on_usb()))),
     ("is_systeminternal", Kind::Flag(|_| internal())),
     ("is_external", Kind::Flag(|_| internal().negated())),
@@ -151,6 +151,14 @@ fn cleartext() -> Formula {
 
 fn on_usb() -> Formula {
     Formula::one_of(Subject::Property("ID_PATH"), &["*-usb-*"])
+}
+
+/// UDisks2 counts an SD card, though the kernel does not call it removable.
+fn ejectable() -> Formula {
+    Formula::any([
+        Formula::Flag("removable"),
+        Formula::one_of(Subject::Property("MMC_TYPE"), &["SD*"]),
+    ])
 }
 
 fn driveless() -> Formula {
