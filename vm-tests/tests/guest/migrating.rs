@@ -204,10 +204,11 @@ fn compare_decisions(guest: &Guest) {
     assert!(differences.is_empty(), "{}", differences.join("\n\n"));
 }
 
-/// The guest's own disk is no part of this, and a disc is read-only whatever the config says.
+/// The guest's own disk is no part of this, and discs and the squashfs are read-only whatever the config says.
 fn comparable(mut decisions: Decisions) -> Decisions {
     decisions.retain(|device, _| !device.starts_with("/dev/vd"));
-    for (_, how) in decisions.iter_mut().filter(|(device, _)| device.starts_with("/dev/sr")) {
+    let is_read_only = |device: &str| device.starts_with("/dev/sr") || device == "/dev/sda5";
+    for (_, how) in decisions.iter_mut().filter(|(device, _)| is_read_only(device)) {
         *how = how.trim_end_matches("ro").trim_end_matches(',').to_owned();
     }
     decisions
@@ -243,7 +244,7 @@ fn our_decisions(share: &Path, config: &str) -> (String, Decisions) {
 
 fn compare_mounts(guest: &Guest) {
     let mounted = || {
-        let list = guest.sh("findmnt -rno LABEL,VFS-OPTIONS,TARGET | grep ' /media/' | sort");
+        let list = guest.sh("findmnt -rno LABEL,OPTIONS,TARGET | grep ' /media/' | sort");
         let volume = |line: &str| {
             let (label, rest) = line.split_once(' ').unwrap();
             let is_set = |option: &&str| rest.split([',', ' ']).any(|set| set == *option);
