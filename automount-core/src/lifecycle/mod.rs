@@ -40,7 +40,7 @@ mod trap_work;
 mod traps;
 mod volume;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -185,6 +185,11 @@ impl Machine {
         self.is_ready() && (self.volumes.take_changed() | self.media.take_changed())
     }
 
+    /// Whether a path that the config holds could still take a write.
+    pub(crate) fn is_setting_traps(&self) -> bool {
+        self.traps.is_working()
+    }
+
     pub(crate) fn has_mounts(&self) -> bool {
         self.paths.has_taken()
     }
@@ -252,6 +257,22 @@ impl Machine {
         });
     }
 
+    fn edit_trap(&mut self, path: &Path, change: impl FnOnce(&mut Trap)) {
+        if let Some(trap) = self.traps.get_mut(path) {
+            change(trap);
+        }
+        self.volumes.wake(trap_work::holder(path, &self.view()));
+    }
+
+    /// Only a daemon goes by its config here. A command may have been given another.
+    fn hold_paths(&mut self) {
+        if self.mode.is_daemon && !self.mode.is_dry_run {
+            self.traps.hold(self.policy.held_targets());
+            self.traps.retry();
+            self.volumes.mark_changed();
+        }
+    }
+
     /// Gives the volume the rule that it would get now.
     fn reassign(&mut self, id: VolumeId) {
         let view = self.view();
@@ -269,7 +290,8 @@ impl Machine {
         while self.is_ready() {
             self.volumes.wake_blocked();
             let has_moved = self.advance_volumes() || self.advance_takedowns() || {
-                self.advance_traps();
+                let demands = trap_work::demands(&self.view());
+                trap_work::meet(demands, self.is_stopping(), &mut self.traps, &mut self.out);
                 self.advance_requests()
             };
             if !has_moved && self.volumes.is_settled() {
@@ -481,7 +503,14 @@ impl Machine {
                 let names = self.media.loop_of(&image).map(|medium| medium.disk.clone());
                 self.requests.wait(request, Until::Mounted(names.into_iter().collect()));
             }
-            Some(Purpose::Trap(path)) => self.on_trap_operation(&path, outcome.result),
+            Some(Purpose::Trap(path)) => {
+                let result = outcome
+                    .result
+                    .map(|done| trap_work::with_our_directories(done, &path, &self.view()));
+                self.traps.finish(&path, result, &mut self.out);
+                self.volumes.mark_changed();
+                self.volumes.wake(trap_work::holder(&path, &self.view()));
+            }
             Some(Purpose::Idleness(path)) if outcome.result.is_ok() => {
                 self.edit_trap(&path, |trap| trap.on_idle(work))
             }
