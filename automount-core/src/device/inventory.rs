@@ -18,16 +18,19 @@ pub(crate) struct Surroundings {
     pub system_disks: Arc<BTreeSet<String>>,
 }
 
+/// Kernel names in order, by a key. Most keys have one, for which a tree would take ten times the room.
+type Index = HashMap<String, Vec<String>>;
+
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Inventory {
     /// By kernel name.
     devices: HashMap<String, Listed>,
     /// A disk's name to the kernel names of itself and its partitions.
-    by_disk: HashMap<String, BTreeSet<String>>,
+    by_disk: Index,
     /// A kernel name to those of the devices that are built on it.
-    above: HashMap<String, BTreeSet<String>>,
+    above: Index,
     by_number: HashMap<DeviceNumber, String>,
-    btrfs_by_uuid: HashMap<String, BTreeSet<String>>,
+    btrfs_by_uuid: Index,
     surroundings: Surroundings,
     /// Media that count as external because we were asked to set them up.
     requested: HashSet<Medium>,
@@ -47,8 +50,17 @@ fn btrfs_uuid(facts: &Facts) -> Option<&str> {
     facts.property("ID_FS_UUID").filter(|_| facts.property("ID_FS_TYPE") == Some("btrfs"))
 }
 
-fn unlink(index: &mut HashMap<String, BTreeSet<String>>, key: &str, name: &str) {
-    if index.get_mut(key).is_some_and(|names| names.remove(name) && names.is_empty()) {
+fn link(index: &mut Index, key: &str, name: &str) {
+    let names = index.entry(key.to_owned()).or_insert_with(|| Vec::with_capacity(1));
+    if let Err(position) = names.binary_search_by(|other| other.as_str().cmp(name)) {
+        names.insert(position, name.to_owned());
+    }
+}
+
+fn unlink(index: &mut Index, key: &str, name: &str) {
+    let Some(names) = index.get_mut(key) else { return };
+    names.retain(|other| other != name);
+    if names.is_empty() {
         index.remove(key);
     }
 }
@@ -57,12 +69,12 @@ impl Inventory {
     pub(crate) fn insert(&mut self, facts: Arc<Facts>) {
         let name = facts.kernel_name().to_owned();
         self.remove(&name);
-        self.by_disk.entry(facts.disk_name().to_owned()).or_default().insert(name.clone());
+        link(&mut self.by_disk, facts.disk_name(), &name);
         for lower in &facts.lower {
-            self.above.entry(lower.clone()).or_default().insert(name.clone());
+            link(&mut self.above, lower, &name);
         }
         if let Some(uuid) = btrfs_uuid(&facts) {
-            self.btrfs_by_uuid.entry(uuid.to_owned()).or_default().insert(name.clone());
+            link(&mut self.btrfs_by_uuid, uuid, &name);
         }
         self.by_number.insert(facts.number, name.clone());
         self.devices.insert(name, Listed { facts, is_in_snapshot: false });
@@ -116,7 +128,7 @@ impl Inventory {
 
     fn listed<'a>(
         &'a self,
-        names: Option<&'a BTreeSet<String>>,
+        names: Option<&'a Vec<String>>,
     ) -> impl Iterator<Item = &'a Arc<Facts>> + use<'a> {
         names.into_iter().flatten().filter_map(|name| self.facts(name))
     }

@@ -37,7 +37,8 @@ struct Known {
 
 struct Probed {
     number: u64,
-    facts: Facts,
+    /// Boxed, since the channel keeps room for 31 of these for good.
+    facts: Box<Facts>,
 }
 
 pub(crate) struct Scanner {
@@ -245,7 +246,7 @@ impl Scanner {
             };
             self.probes_started += 1;
             let (number, cancel, mut facts) =
-                (self.probes_started, Cancel::new(), Facts::clone(&known.facts));
+                (self.probes_started, Cancel::new(), Box::new(Facts::clone(&known.facts)));
             known.probe = Some((number, cancel.clone()));
             let (sysfs, results, feed) =
                 (self.sysfs.clone(), self.results.0.clone(), self.feed.clone());
@@ -259,7 +260,10 @@ impl Scanner {
                     "{}: cannot start a probe, so it is left alone until `automountctl rescan`: {error}",
                     known.facts.node
                 );
-                let _ = self.results.0.send(Probed { number, facts: Facts::clone(&known.facts) });
+                let _ = self
+                    .results
+                    .0
+                    .send(Probed { number, facts: Box::new(Facts::clone(&known.facts)) });
                 self.feed.nudge();
             }
             self.running += 1;
