@@ -32,5 +32,5 @@ fn only_real_damage_keeps_a_protected_medium_from_being_mounted() {
     guest.start_user_daemon("");
     guest.plug(Usb::Optical, &Fs::Iso9660.image("DISC"));
     guest.wait_mounted("/media/pi/DISC");
-    guest.wait_logged("options in force, through UDisks2, are ro,.*uid=1000");
+    guest.wait_logged("mounted at /media/pi/DISC: iso9660 with ro,.*uid=1000");
 }
