@@ -39,19 +39,30 @@ impl LayerKind for Raid {
         let is_taken = |member: &Device| {
             !names_in(&block_directory(member.kernel_name()).join("holders")).is_empty()
         };
+        let mut refusal = None;
         for member in members().filter(|member| !is_taken(member)) {
             let output = Tool::new("mdadm")?.arg("--incremental").arg(member.node()).output()?;
-            if !output.status.success() && !is_taken(member) {
-                let cure = format!("`mdadm --examine {}` shows its state", shown(member.node()));
-                return Err(output.failure().with_cure(cure));
-            }
+            // A fellow that is refused answers for itself, and the array may run without it.
+            let is_own = member.kernel_name() == request.device.kernel_name();
+            refusal = (is_own && !output.status.success()).then(|| output.failure());
         }
         let array = members().find_map(array_of);
-        let size = array.and_then(|array| attribute::<u64>(&block_directory(&array), "size"));
-        if size.is_none_or(|size| size == 0) {
-            return Err(Error::new(ErrorKind::Incomplete, "members of its array are missing"));
+        let size =
+            array.as_ref().and_then(|array| attribute::<u64>(&block_directory(array), "size"));
+        let node = shown(request.device.node());
+        match (array.filter(|_| size > Some(0)), refusal) {
+            (Some(_), _) if is_taken(request.device) => Ok(()),
+            (Some(array), _) => {
+                let cause = format!(
+                    "/dev/{array} runs without it, as it does when a member is out of date"
+                );
+                Err(Error::failed(cause).with_cure(format!("if `mdadm --examine {node}` shows that, `mdadm /dev/{array} --add {node}` overwrites it with the array's data")))
+            }
+            (None, Some(refusal)) if !is_taken(request.device) => {
+                Err(refusal.with_cure(format!("`mdadm --examine {node}` shows its state")))
+            }
+            (None, _) => Err(Error::new(ErrorKind::Incomplete, "members of its array are missing")),
         }
-        Ok(())
     }
 
     fn close(&self, member: &Device, _: &str, _: bool) -> Result<()> {

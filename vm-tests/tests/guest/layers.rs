@@ -48,8 +48,14 @@ fn assert_nothing_is_left(guest: &Guest) {
 
 fn survives_everything(guest: &Guest, images: &[Image]) {
     guest.start_daemon(RULE);
+    // Copies, since the disks of a mirror are never pulled at quite the same moment, and then differ.
     let plug = || {
-        let disks: Vec<Drive> = images.iter().map(|image| guest.plug(Usb::Disk, image)).collect();
+        let plug_copy = |image: &Image| {
+            let copy = Image::blank(0);
+            copy.edit(r#"cp --sparse=always "$2" "$1""#, &[image.path().to_str().unwrap()]);
+            guest.plug(Usb::Disk, &copy)
+        };
+        let disks: Vec<Drive> = images.iter().map(plug_copy).collect();
         guest.wait_mounted("/media/DATA");
         guest.settle();
         disks
@@ -111,6 +117,24 @@ fn luks_on_raid() {
     let images =
         make::<2>(&guest, build, "cryptsetup close made; udevadm settle; mdadm --stop /dev/md0");
     survives_everything(&guest, &images);
+
+    // The disk that went first is out of date. That is a failure, but must not keep the other from being mounted.
+    let plug_both = || {
+        let disks = images.each_ref().map(|image| guest.plug(Usb::Disk, image));
+        guest.wait_mounted("/media/DATA");
+        guest.settle();
+        disks
+    };
+    let [first, second] = plug_both();
+    first.yank();
+    guest.sh("echo later >/media/DATA/file; sync");
+    second.yank();
+    assert_nothing_is_left(&guest);
+    let disks = plug_both();
+    assert_eq!(guest.sh("cat /media/DATA/file"), "later");
+    guest.wait_until("grep 'runs without it' /run/steps");
+    disks.into_iter().for_each(Drive::yank);
+    assert_nothing_is_left(&guest);
 }
 
 #[test]
