@@ -284,10 +284,6 @@ impl Volume {
         self.layer.is_some()
     }
 
-    pub(super) fn resting_path(&self) -> Option<&std::path::Path> {
-        self.mounts.own().first().filter(|_| self.is_resting()).map(|mount| mount.path.as_path())
-    }
-
     pub(super) fn has_own_mounts(&self) -> bool {
         !self.mounts.own().is_empty()
     }

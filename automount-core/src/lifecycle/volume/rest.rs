@@ -48,6 +48,10 @@ impl Volume {
         self.mounts.own().first().filter(|mount| mount.state == MountState::Resting)
     }
 
+    pub(in crate::lifecycle) fn resting_path(&self) -> Option<&Path> {
+        self.resting_mount().map(|mount| mount.path.as_path())
+    }
+
     pub(in crate::lifecycle) fn is_resting(&self) -> bool {
         self.resting_mount().is_some()
     }
