@@ -320,10 +320,11 @@ impl Machine {
     }
 
     fn is_encrypted(&mut self, facts: &Arc<Facts>) -> bool {
-        let (device, assignment) = self.judge(facts);
-        let device =
-            assignment.rule().into_iter().fold(device, |device, rule| rule.identify(device));
-        layer::opening_of(device.facts()) == Some(Opening::Unlock)
+        let (_, assignment) = self.judge(facts);
+        let opening = assignment
+            .rule()
+            .map_or_else(|| layer::opening_of(facts), |rule| rule.opening_of(facts));
+        opening == Some(Opening::Unlock)
     }
 
     fn check_has_key(&mut self, facts: &Arc<Facts>) -> Result<()> {

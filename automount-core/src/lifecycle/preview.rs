@@ -32,7 +32,7 @@ pub(super) fn is_relevant(rule: &Rule, device: &Device) -> bool {
         && device.facts().kind() == Kind::Crypt
         && layer::opening_of(device.facts()) == Some(Opening::Assemble);
     has_steps(&[Hook::OnInsert, Hook::OnRemove])
-        || rule.opens(device)
+        || rule.opens(device.facts())
         || (uses_filesystem && is_unlocked_member)
         || (rule.eject != When::Never && (rule.mounts.is_empty() || device.is_optical()))
         || (uses_filesystem && device.content_obstacle().is_none())
@@ -45,7 +45,7 @@ pub(super) fn preview(device: &Device, mount_point: Option<PathBuf>, view: &View
     }
     let (decision, inherits) = view.decide(device, &view.volumes_beneath(device.facts()));
     let Some(rule) = decision.shared_rule() else { return left_alone(decision.reason().into()) };
-    let is_opened = rule.opens(device);
+    let is_opened = rule.opens(device.facts());
     let is_by_fstab = rule.follows_fstab()
         && device.fstab_line().is_some_and(|line| line.why_not_automatic().is_none());
     let is_in_the_way =

@@ -8,7 +8,7 @@ pub(crate) fn decide(rules: &dyn RuleSet, device: &Device) -> Decision {
     let decision = rules.decide(device);
     // Such a volume has no UUID, so whatever the rule knows it by can be forged.
     if let Some((rule, name)) = decision.rule().and_then(|rule| Some((rule, rule.unlock_type?)))
-        && !rule.opens(device)
+        && !rule.opens(device.facts())
         && device.facts().kind() != Kind::Crypt
     {
         let rule = rule.name();

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Mount, Step};
-use crate::device::{Device, Kind};
+use crate::device::{Device, Facts, Kind};
 use crate::error::{Error, Result};
 use crate::layer::{self, Opening};
 use crate::template::{Argv, Template};
@@ -255,21 +255,31 @@ impl Rule {
         self.name != DEFAULT_RULE
     }
 
+    /// Its `type`, if the device has no signature of its own.
+    fn type_for(&self, facts: &Facts) -> Option<&'static str> {
+        let is_blank =
+            || facts.has_medium() && !facts.has_content() && !facts.has_partition_table();
+        // An unlocked volume that is yet to be formatted looks the same.
+        self.unlock_type.filter(|_| is_blank() && facts.kind() != Kind::Crypt)
+    }
+
     /// The device as the rule sees it: one without a signature holds what the rule names.
     pub(crate) fn identify(&self, mut device: Device) -> Device {
-        let facts = device.facts();
-        let is_blank = facts.has_medium() && !facts.has_content() && !facts.has_partition_table();
-        // An unlocked volume that is yet to be formatted looks the same.
-        if let Some(name) = self.unlock_type.filter(|_| is_blank && facts.kind() != Kind::Crypt) {
+        if let Some(name) = self.type_for(device.facts()) {
             device.facts_mut().set("ID_FS_TYPE", name);
             device.facts_mut().set("ID_FS_USAGE", "crypto");
         }
         device
     }
 
+    /// How the device would be opened, as the rule sees it.
+    pub(crate) fn opening_of(&self, facts: &Facts) -> Option<Opening> {
+        self.type_for(facts).map(|_| Opening::Unlock).or_else(|| layer::opening_of(facts))
+    }
+
     /// Whether it unlocks or assembles this device.
-    pub(crate) fn opens(&self, device: &Device) -> bool {
-        match layer::opening_of(self.identify(device.clone()).facts()) {
+    pub(crate) fn opens(&self, facts: &Facts) -> bool {
+        match self.opening_of(facts) {
             Some(Opening::Unlock) => self.unlock.is_some(),
             Some(Opening::Assemble) => self.assemble,
             None => false,

@@ -50,7 +50,7 @@ use super::traps::Traps;
 use super::{VolumeId, WorkId};
 use crate::device::{Class, Device, Facts};
 use crate::host::scope::Scope;
-use crate::layer::{self, Opening};
+use crate::layer::Opening;
 use crate::plan::MountPolicy;
 use crate::report::{Event, EventKind};
 use crate::rules::{Hook, KeySource, Mount, Rule};
@@ -392,12 +392,12 @@ impl Volume {
     }
 
     fn opening(&self) -> Option<Opening> {
-        layer::opening_of(self.device().facts())
+        self.rule().opening_of(&self.facts)
     }
 
     /// Whether its rule unlocks or assembles it.
     pub(super) fn is_opened_by_rule(&self) -> bool {
-        self.rule().opens(&self.device())
+        self.rule().opens(&self.facts)
     }
 
     fn wanted_mounts(&self) -> &[Mount] {

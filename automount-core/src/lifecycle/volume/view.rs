@@ -137,7 +137,7 @@ impl<'a> View<'a> {
         device: &Device,
         beneath: &[VolumeId],
     ) -> (Decision, bool) {
-        let is_exposed = self.is_exposed(beneath);
+        let all_beneath = beneath;
         let beneath = beneath.iter().find_map(|id| self.volumes.get(*id));
         let inherit = |lower: &Volume| {
             let reason = format!("it is opened from {}", lower.facts().node);
@@ -145,7 +145,7 @@ impl<'a> View<'a> {
         };
         let is_opened = |lower: &&Volume| lower.is_opened_by_rule();
         if let Some(lower) = beneath.filter(is_opened).filter(|_| !device.holds_running_system()) {
-            if is_exposed && !lower.rule().opens(device) {
+            if !lower.rule().opens(device.facts()) && self.is_exposed(all_beneath) {
                 let rule = &lower.rule().name;
                 return (
                     Decision::leave(format!(
