@@ -14,7 +14,7 @@ use rustix::net::SendFlags;
 use super::protocol::{LONGEST_REQUEST, Reply, Request, Response};
 use super::{socket_path, with_short_path};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::lifecycle::{Caller, RequestId};
+use crate::lifecycle::{AskingStep, Caller, RequestId};
 use crate::report::Event;
 use crate::text::shown;
 
@@ -293,10 +293,14 @@ fn identify(stream: &UnixStream) -> Option<Caller> {
     let mut groups = crate::sys::peer_groups(stream);
     groups.push(peer.gid());
     let is_admin = [0, nix::unistd::geteuid().as_raw()].contains(&peer.uid());
-    let step_of = is_admin.then(|| crate::host::scope::of_process(peer.pid())).flatten();
-    let has_company =
-        step_of.as_ref().is_some_and(|step| crate::host::scope::has_company(step, peer.pid()));
-    Some(Caller { uid: peer.uid(), groups, is_admin, step_of, has_company })
+    let step = match is_admin.then(|| crate::host::scope::of_process(peer.pid())).flatten() {
+        Some(scope) if crate::host::scope::has_company(&scope, peer.pid()) => {
+            AskingStep::WithCompany(scope)
+        }
+        Some(scope) => AskingStep::Alone(scope),
+        None => AskingStep::None,
+    };
+    Some(Caller { uid: peer.uid(), groups, is_admin, step })
 }
 
 /// Without SIGPIPE, which an embedder may not have set to be ignored.

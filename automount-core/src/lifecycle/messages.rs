@@ -198,15 +198,31 @@ pub(crate) struct Caller {
     pub groups: Vec<u32>,
     /// Root, or the user that we run as.
     pub is_admin: bool,
-    /// The scope of the step that is asking.
-    pub step_of: Option<Scope>,
-    /// That step has other processes, which do not wait for the answer.
-    pub has_company: bool,
+    pub step: AskingStep,
+}
+
+/// The step that a request comes from, by its scope.
+#[derive(Debug, Clone, Default)]
+pub(crate) enum AskingStep {
+    #[default]
+    None,
+    Alone(Scope),
+    /// It has other processes, which do not wait for the answer.
+    WithCompany(Scope),
+}
+
+impl AskingStep {
+    pub(super) fn scope(&self) -> Option<&Scope> {
+        match self {
+            Self::None => None,
+            Self::Alone(scope) | Self::WithCompany(scope) => Some(scope),
+        }
+    }
 }
 
 impl Caller {
     pub(crate) const ADMIN: Self =
-        Self { uid: 0, groups: Vec::new(), is_admin: true, step_of: None, has_company: false };
+        Self { uid: 0, groups: Vec::new(), is_admin: true, step: AskingStep::None };
 }
 
 /// Devices are named as a [`Selector`](crate::device::Selector) reads them.

@@ -46,8 +46,8 @@ use std::time::Duration;
 
 pub use messages::Awaited;
 pub(crate) use messages::{
-    Action, Caller, Command, Done, Input, KeyFrom, Memory, Now, Outcome, Question, RequestId, Work,
-    WorkId, only_root,
+    Action, AskingStep, Caller, Command, Done, Input, KeyFrom, Memory, Now, Outcome, Question,
+    RequestId, Work, WorkId, only_root,
 };
 pub(crate) use preview::Preview;
 

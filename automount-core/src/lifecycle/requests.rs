@@ -177,7 +177,7 @@ impl Waiter {
     /// Whether the volume waits, directly or through others, for the step that has made this request.
     fn holds_up(&self, volume: &Volume, view: &View<'_>) -> bool {
         const LONGEST_CHAIN: usize = 8;
-        let asker @ Some(_) = self.caller.step_of.as_ref() else { return false };
+        let asker @ Some(_) = self.caller.step.scope() else { return false };
         let waited_for = |volume: &&Volume| view.volumes.get(volume.waiting()?.volume()?);
         std::iter::successors(Some(volume), waited_for).take(LONGEST_CHAIN).any(|volume| {
             let takedown = volume.down().and_then(|down| view.takedowns.get(down.takedown()));

@@ -164,7 +164,7 @@ impl Takedown {
 
     /// The scope of the step that has asked for it.
     pub(super) fn asker(&self) -> Option<&Scope> {
-        if let By::Request(_, caller) = &self.by { caller.step_of.as_ref() } else { None }
+        if let By::Request(_, caller) = &self.by { caller.step.scope() } else { None }
     }
 
     /// `progress` tells how far a member has got, or why it refuses.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::takedown::{By, Depth, Takedown, Task};
 use super::volume::{Layer, Reason, View, Volume, mounted_by_another};
-use super::{TakedownId, permissions};
+use super::{AskingStep, TakedownId, permissions};
 use crate::device::{Facts, Kind};
 use crate::error::{Error, ErrorKind, Result};
 
@@ -66,10 +66,11 @@ impl Plan {
         let members = view.volumes_of(&plan.stack);
         if let By::Request(_, caller) = &mut plan.by {
             // What the step runs beside the request may still be writing, so the step is in the way like any other.
-            let has_company = caller.has_company;
-            caller.step_of.take_if(|step| {
-                has_company && members.iter().any(|volume| volume.is_used_by(step))
-            });
+            if let AskingStep::WithCompany(scope) = &caller.step
+                && members.iter().any(|volume| volume.is_used_by(scope))
+            {
+                caller.step = AskingStep::None;
+            }
         }
         plan.stack.iter().try_for_each(|facts| plan.check_device(facts, view))?;
         plan.volumes(view).try_for_each(|volume| plan.check_volume(volume, force, view))?;
@@ -89,8 +90,7 @@ impl Plan {
     }
 
     fn check_volume(&self, volume: &Volume, force: bool, view: &View<'_>) -> Result<()> {
-        let asker =
-            if let By::Request(_, caller) = &self.by { caller.step_of.as_ref() } else { None };
+        let asker = if let By::Request(_, caller) = &self.by { caller.step.scope() } else { None };
         let earlier = volume.down().and_then(|down| view.takedowns.get(down.takedown()));
         if earlier.is_some_and(|earlier| {
             !force || earlier.is_working() || volume.is_closing() || volume.awaits(asker)

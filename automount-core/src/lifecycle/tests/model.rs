@@ -13,7 +13,7 @@ use proptest::prelude::*;
 use super::guarantees::Witness;
 use super::world::{Ending, World, describe, job_of, scope_of, takes_down};
 use crate::device::Facts;
-use crate::lifecycle::{Awaited, Caller, Command, Input, Work};
+use crate::lifecycle::{AskingStep, Awaited, Caller, Command, Input, Work};
 
 const OWNER: u32 = 4001;
 
@@ -351,7 +351,10 @@ impl Model {
                 let job = self.running_step().unwrap().clone();
                 self.asked = Some(request);
                 self.world.asker = Some(scope_of(&job));
-                Caller { step_of: job.scope, ..Caller::ADMIN }
+                Caller {
+                    step: job.scope.map_or(AskingStep::None, AskingStep::Alone),
+                    ..Caller::ADMIN
+                }
             }
         };
         self.holds.extend(matches!(command, Command::Inhibit { .. }).then_some(request));

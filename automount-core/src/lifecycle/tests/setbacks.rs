@@ -3,7 +3,7 @@
 use super::rule;
 use super::world::{READER, World, job_of};
 use crate::ErrorKind;
-use crate::lifecycle::{Caller, Command, Input, KeyFrom};
+use crate::lifecycle::{AskingStep, Caller, Command, Input, KeyFrom};
 
 #[test]
 fn a_disk_is_not_ejected_while_one_of_its_volumes_waits_for_a_path() {
@@ -45,8 +45,8 @@ fn a_step_cannot_eject_its_volume_from_under_its_own_background_work() {
     let mut world = World::new(&rule(""));
     world.plug("sdb", &["A"]);
     world.run_until("second");
-    let step_of = job_of(&world.pending[0].1).unwrap().scope.clone();
-    let caller = Caller { step_of, has_company: true, ..Caller::ADMIN };
+    let scope = job_of(&world.pending[0].1).unwrap().scope.clone().unwrap();
+    let caller = Caller { step: AskingStep::WithCompany(scope), ..Caller::ADMIN };
     world.input(Input::Command(
         99,
         caller,
