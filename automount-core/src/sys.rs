@@ -1,4 +1,4 @@
-//! All of the crate's `unsafe`: ioctls, one socket option, idmapped mounts, giving memory back, and the set-up between fork and exec, which no crate wraps safely.
+//! All of the crate's `unsafe`: ioctls, one socket option, quotactl, idmapped mounts, giving memory back, and the set-up between fork and exec, which no crate wraps safely.
 
 #![allow(unsafe_code)]
 
@@ -80,6 +80,23 @@ pub fn shrink_process() {
         libc::mallopt(libc::M_ARENA_MAX, 1);
         libc::malloc_trim(0);
     }
+}
+
+/// Whether a filesystem is open on the device, in any namespace or in none. A question about quotas finds that out
+/// without opening the device, which would get in the way of a mount. A kernel without quotas gives `false`.
+pub(crate) fn has_superblock(node: &std::path::Path) -> bool {
+    use nix::NixPath;
+    use nix::errno::Errno;
+    let ask = |path: &std::path::Path| {
+        let (request, mut format) = (libc::QCMD(libc::Q_GETFMT, libc::USRQUOTA), 0_u32);
+        // SAFETY: the path is a C string, and the request writes four bytes at most.
+        path.with_nix_path(|path| unsafe {
+            Errno::result(libc::quotactl(request, path.as_ptr(), 0, (&raw mut format).cast()))
+        })?
+    };
+    // ENOSYS comes from a filesystem that has no quotas, and from a kernel that has none.
+    ask("/".as_ref()) == Err(Errno::ENOTBLK)
+        && matches!(ask(node), Ok(_) | Err(Errno::ESRCH | Errno::EINVAL | Errno::ENOSYS))
 }
 
 /// The supplementary groups that the peer had when it connected.

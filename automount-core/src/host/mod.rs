@@ -20,6 +20,7 @@ pub(crate) mod mountinfo;
 pub(crate) mod namespaces;
 pub(crate) mod polkit;
 pub(crate) mod processes;
+mod root_layers;
 pub(crate) mod scope;
 pub(crate) mod system_disks;
 pub(crate) mod tools;

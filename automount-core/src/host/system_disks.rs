@@ -8,9 +8,10 @@ use std::path::{Path, PathBuf};
 
 use super::files::{attribute, attribute_bytes, block_directory, link_name, names_in};
 use super::mountinfo::{MountEntry, containing, unescaped_path};
+use super::root_layers;
 
-/// The last four are where live systems keep their medium.
-const SYSTEM_PATHS: [&str; 13] = [
+/// From `/cdrom` on, they are where live systems, OpenWrt and Alpine keep their medium.
+const SYSTEM_PATHS: [&str; 15] = [
     "/",
     "/boot",
     "/boot/efi",
@@ -24,6 +25,8 @@ const SYSTEM_PATHS: [&str; 13] = [
     "/run/archiso/bootmnt",
     "/run/initramfs/live",
     "/run/live/medium",
+    "/rom",
+    "/.modloop",
 ];
 
 /// Bounds the walk down stacks of overlays, loop devices and mappings, which could form a circle.
@@ -39,6 +42,13 @@ pub(crate) fn find(table: &[MountEntry]) -> BTreeSet<String> {
     let mut walk = Walk { table, found: BTreeSet::new() };
     for entry in system_mounts(table) {
         walk.mount(entry, DEEPEST_STACK);
+    }
+    if let Some(layers) = root_layers::made_before_root(table) {
+        layers.iter().for_each(|entry| walk.mount(entry, DEEPEST_STACK));
+        let is_listed = |name: &str| table.iter().flat_map(devices_of).any(|its| its == name);
+        for name in root_layers::out_of_sight(is_listed) {
+            walk.device(&name, DEEPEST_STACK);
+        }
     }
     let is_internal = |disk: &String| {
         names_in(&block_directory(disk).join("slaves")).is_empty() && !is_plugged_in(disk)
@@ -91,10 +101,8 @@ impl Walk<'_> {
 
     fn mount(&mut self, entry: &MountEntry, depth: u8) {
         let Some(depth) = depth.checked_sub(1) else { return };
-        let (major, minor) = entry.number;
-        if let Some(name) = link_name(Path::new("/sys/dev/block"), &format!("{major}:{minor}")) {
-            self.device(&name, depth);
-        } else if entry.fs_type == "overlay" {
+        devices_of(entry).iter().for_each(|name| self.device(name, depth));
+        if entry.fs_type == "overlay" {
             let layers = entry.options.split(',').filter_map(|option| option.split_once("dir="));
             for layer in layers.flat_map(|(_, paths)| paths.split(':')) {
                 // The paths are as the initramfs saw them, where the new root was still below /root.
@@ -108,11 +116,6 @@ impl Walk<'_> {
                 if let Some(holder) = holders.find(|holder| *holder != entry) {
                     self.mount(holder, depth);
                 }
-            }
-        } else if let Some(node) = entry.named_device() {
-            self.path(node, depth);
-            for member in btrfs_members(node) {
-                self.device(&member, depth);
             }
         }
     }
@@ -131,6 +134,16 @@ impl Walk<'_> {
             self.path(Path::new(OsStr::from_bytes(&image)), depth);
         }
     }
+}
+
+/// The kernel names of the devices that it is mounted from.
+fn devices_of(entry: &MountEntry) -> Vec<String> {
+    let (major, minor) = entry.number;
+    let Some(node) = entry.named_device() else {
+        return Vec::from_iter(link_name(Path::new("/sys/dev/block"), &format!("{major}:{minor}")));
+    };
+    let named = node.strip_prefix("/dev").ok().and_then(Path::to_str).map(str::to_owned);
+    named.into_iter().chain(btrfs_members(node)).collect()
 }
 
 fn btrfs_members(node: &Path) -> Vec<String> {
