@@ -82,6 +82,28 @@ pub fn shrink_process() {
     }
 }
 
+/// Keeps a static program to `/etc/passwd` and `/etc/group`. For any other source of names, its glibc would load the
+/// machine's, and crash unless the two are of one version.
+#[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+pub(crate) fn limit_name_service() {
+    unsafe extern "C" {
+        fn __nss_configure_lookup(
+            database: *const libc::c_char,
+            sources: *const libc::c_char,
+        ) -> c_int;
+    }
+    static ONCE: std::sync::Once = std::sync::Once::new();
+    ONCE.call_once(|| {
+        for database in [c"passwd", c"group", c"initgroups"] {
+            // SAFETY: both are C strings, and every look-up of ours waits for this.
+            unsafe { __nss_configure_lookup(database.as_ptr(), c"files".as_ptr()) };
+        }
+    });
+}
+
+#[cfg(not(all(target_env = "gnu", target_feature = "crt-static")))]
+pub(crate) fn limit_name_service() {}
+
 /// Whether a filesystem is open on the device, in any namespace or in none. A question about quotas finds that out
 /// without opening the device, which would get in the way of a mount. A kernel without quotas gives `false`.
 pub(crate) fn has_superblock(node: &std::path::Path) -> bool {

@@ -8,7 +8,7 @@ use nix::unistd::{self, Gid, Group, Uid, User};
 
 use super::files::names_in;
 use crate::error::{Context, Error, Result};
-use crate::sys::Credentials;
+use crate::sys::{Credentials, limit_name_service};
 use crate::text::nearest;
 
 pub(crate) fn is_root() -> bool {
@@ -17,6 +17,7 @@ pub(crate) fn is_root() -> bool {
 
 /// A user by name or number. A number needs no account.
 pub(crate) fn user(name: &str) -> Result<User> {
+    limit_name_service();
     let look_up = || format!("look up user `{name}`");
     if let Some(user) = User::from_name(name).cannot(look_up)? {
         return Ok(user);
@@ -40,6 +41,7 @@ pub(crate) fn user(name: &str) -> Result<User> {
 
 /// A group by name or number.
 pub(crate) fn group(name: &str) -> Result<u32> {
+    limit_name_service();
     match Group::from_name(name).cannot(|| format!("look up group `{name}`"))? {
         Some(group) => Ok(group.gid.as_raw()),
         None => name.parse().map_err(|_| unknown("group", name, "/etc/group")),
