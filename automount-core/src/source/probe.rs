@@ -2,9 +2,9 @@
 //!
 //! This touches the hardware and can hang, so it runs on a thread of its own, and superblocks are parsed by a child.
 
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::sysfs::Sysfs;
 use super::uevent::pairs;
@@ -57,6 +57,14 @@ pub(super) fn forget_content(facts: &mut Facts) {
 pub(super) fn is_locked(facts: &Facts) -> bool {
     DiskLock::shared(&Device::new(facts.clone()).disk())
         .is_err_and(|error| error.kind() == ErrorKind::Locked)
+}
+
+/// Without devtmpfs, a program such as mdev makes the node, and it hears of the device no sooner than we do.
+pub(super) fn await_node(facts: &Facts, arrived: Instant, cancel: &Cancel) {
+    const RETRY: Duration = Duration::from_millis(20);
+    let number = rustix::fs::makedev(facts.number.0, facts.number.1);
+    let is_there = || Path::new(&facts.node).metadata().is_ok_and(|meta| meta.rdev() == number);
+    while !is_there() && arrived.elapsed() < TIMEOUT && !cancel.wait(Some(RETRY)) {}
 }
 
 pub(super) fn probe(sysfs: &Sysfs, facts: &mut Facts, cancel: &Cancel) {

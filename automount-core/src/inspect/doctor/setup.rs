@@ -102,7 +102,7 @@ pub(super) fn dev_problem(daemon: Option<i32>) -> Option<Problem> {
         problem(
             Severity::Warning,
             "/dev is not the kernel's devtmpfs, so a drive that is plugged in may get no node",
-            "remove PrivateDevices from the daemon's unit, or bind the host's /dev into the container",
+            "unless mdev or the like makes the nodes, remove PrivateDevices from the daemon's unit, or bind the host's /dev into the container",
         )
     })
 }

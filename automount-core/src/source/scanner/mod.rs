@@ -33,6 +33,8 @@ struct Known {
     facts: Arc<Facts>,
     /// The probe whose result is awaited.
     probe: Option<(u64, Cancel)>,
+    /// When it came, if that was after our first scan.
+    arrived: Option<Instant>,
 }
 
 struct Probed {
@@ -192,12 +194,13 @@ impl Scanner {
             Wanted { attributes: self.feed.attributes(), ancestors: self.feed.needs_ancestors() };
         self.sysfs.read_wanted(&mut facts, &wanted);
         let name = outline.kernel_name().to_owned();
-        let (earlier, probe) =
-            self.known.remove(&name).map(|known| (known.facts, known.probe)).unzip();
+        let earlier = self.known.remove(&name);
+        let arrived = earlier.as_ref().map_or(self.has_scanned.then(Instant::now), |it| it.arrived);
+        let (earlier, probe) = earlier.map(|known| (known.facts, known.probe)).unzip();
         // An unchanged device stays the one object that everyone shares, and is told by its address.
         let facts = earlier.filter(|earlier| **earlier == facts).unwrap_or_else(|| Arc::new(facts));
-        self.known
-            .insert(name, Known { outline, facts: Arc::clone(&facts), probe: probe.flatten() });
+        let known = Known { outline, facts: Arc::clone(&facts), probe: probe.flatten(), arrived };
+        self.known.insert(name, known);
         facts
     }
 
@@ -250,7 +253,11 @@ impl Scanner {
             known.probe = Some((number, cancel.clone()));
             let (sysfs, results, feed) =
                 (self.sysfs.clone(), self.results.0.clone(), self.feed.clone());
+            let arrived = known.arrived.filter(|_| self.reader == Reader::Ourselves);
             let spawned = std::thread::Builder::new().name("probe".into()).spawn(move || {
+                if let Some(arrived) = arrived {
+                    probe::await_node(&facts, arrived, &cancel);
+                }
                 probe::probe(&sysfs, &mut facts, &cancel);
                 let _ = results.send(Probed { number, facts });
                 feed.nudge();
