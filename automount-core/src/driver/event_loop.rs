@@ -18,7 +18,7 @@ use crate::control::server::{Incoming, Server};
 use crate::desktop::Notifier;
 use crate::error::{Context, Error, Result};
 use crate::host::child::Cancel;
-use crate::host::wake;
+use crate::host::{accounts, mount_root, wake};
 use crate::journal::Journal;
 use crate::lifecycle::{Action, Caller, Done, Input, Machine, Now, RequestId, Work, WorkId};
 use crate::report::Status;
@@ -363,6 +363,9 @@ impl EventLoop {
             Work::Eject(disk) => Some(("ejecting", disk)),
             _ => None,
         };
+        if matches!(work, Work::Mount(_) | Work::SetTrap { .. }) {
+            self.make_mount_root_writable();
+        }
         self.state.watched.extend(doing.map(|(verb, device)| {
             (id, Instant::now() + SLOW, format!("{}: {verb}", device.facts().node))
         }));
@@ -382,6 +385,15 @@ impl EventLoop {
         });
         if let Err(error) = started {
             self.finish(id, Err(error).into());
+        }
+    }
+
+    /// On this thread, so that two mounts cannot both do it. If it fails, so does the mount, with a cure.
+    fn make_mount_root_writable(&self) {
+        let root = &self.settings.mount_root;
+        let is_read_only = |surveyor: &Surveyor| mount_root::is_read_only(surveyor.mounts(), root);
+        if self.surveyor.as_ref().is_some_and(is_read_only) && accounts::is_root() {
+            mount_root::cover(root).unwrap_or_else(|error| log::warn!("{error}"));
         }
     }
 

@@ -9,7 +9,7 @@ use rustix::event::{PollFd, PollFlags};
 use crate::device::Surroundings;
 use crate::error::Result;
 use crate::host::fstab::{Stamp, Tabs};
-use crate::host::mountinfo::MountWatch;
+use crate::host::mountinfo::{MountEntry, MountWatch};
 use crate::host::{accounts, system_disks, wake};
 use crate::plan::MountPolicy;
 use crate::rules::Settings;
@@ -38,6 +38,10 @@ impl Surveyor {
 
     pub(crate) fn current(&self) -> Surroundings {
         self.current.clone()
+    }
+
+    pub(super) fn mounts(&self) -> &[MountEntry] {
+        &self.current.mounts
     }
 
     pub(super) fn descriptor(&self) -> BorrowedFd<'_> {

@@ -16,6 +16,7 @@ pub(crate) mod keyring;
 pub(crate) mod keys;
 pub(crate) mod login;
 pub(crate) mod mark;
+pub(crate) mod mount_root;
 pub(crate) mod mountinfo;
 pub(crate) mod namespaces;
 pub(crate) mod polkit;

@@ -8,7 +8,7 @@ use rustix::fs::Access;
 use super::{Problem, Severity, problem};
 use crate::config::Config;
 use crate::control::Handle;
-use crate::host::{accounts, mountinfo};
+use crate::host::{accounts, mount_root, mountinfo};
 use crate::rules::SourceKind;
 use crate::source::udevd_is_running;
 use crate::text::shown;
@@ -88,6 +88,9 @@ pub(super) fn mount_root_problem(config: &Config, daemon: Option<i32>) -> Option
     let nearest = root.ancestors().map(as_seen).find(|path| path.symlink_metadata().is_ok())?;
     // With a dot at its end, the path also fails if it is a file or a link to nothing.
     let errno = rustix::fs::access(nearest.join("."), Access::WRITE_OK).err()?;
+    if mount_root::can_be_covered(root) {
+        return None;
+    }
     Some(problem(
         Severity::Error,
         format!("no directory can be made in {}: {errno}", shown(root)),
