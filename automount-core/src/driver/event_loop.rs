@@ -77,6 +77,9 @@ pub(super) struct LoopState {
 impl EventLoop {
     pub(super) fn run(mut self) -> Result<()> {
         if let Some(surroundings) = self.surveyor.as_ref().map(Surveyor::current) {
+            if !self.executor.is_dry_run {
+                self.await_fstab(&surroundings)?;
+            }
             self.input(Input::Surroundings(surroundings));
         }
         if let Some(lock) = self.journal.as_ref().and_then(Journal::earlier_inhibit) {
@@ -242,6 +245,7 @@ impl EventLoop {
                 .for_each(|incoming| self.on_incoming(incoming)),
             Message::Rules(request, rules) => self.on_rules(request, rules),
             Message::InhibitEnded => self.on_incoming(Incoming::Closed(EARLIER_INHIBIT)),
+            Message::AwaitedMount(path) => self.input(Input::AwaitedMount(path)),
             Message::Stop => self.stop(),
         }
     }

@@ -25,6 +25,7 @@ pub(super) enum Message {
     Rules(Option<RequestId>, Result<Arc<dyn RuleSet>>),
     /// The last `inhibit` from before our start has let go.
     InhibitEnded,
+    AwaitedMount(Option<PathBuf>),
     Stop,
 }
 
@@ -38,6 +39,10 @@ pub(super) struct Mailbox {
 pub(super) struct Inbox(pub Arc<Mailbox>);
 
 impl Mailbox {
+    pub(super) fn is_open(&self) -> bool {
+        lock(&self.messages).is_some()
+    }
+
     pub(super) fn post(&self, message: Message) {
         let was_empty = lock(&self.messages).as_mut().is_some_and(|messages| {
             messages.push(message);

@@ -1,5 +1,6 @@
 //! The thin part that makes the lifecycle real: it feeds the machine, writes the journal, and performs the actions.
 
+mod boot;
 mod builder;
 mod deferred;
 mod event_loop;

@@ -2,9 +2,10 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::mountinfo::unescaped_path;
+use super::tools::Tool;
 
 const FSTAB: &str = "/etc/fstab";
 const CRYPTTAB: &str = "/etc/crypttab";
@@ -49,6 +50,14 @@ impl Tabs {
                 .map(|meta| (meta.ino(), meta.ctime(), meta.ctime_nsec(), meta.len()))
         })
     }
+}
+
+/// Whether systemd is at work on the line with this mount point, or waits for its drive.
+pub(crate) fn is_being_mounted(target: &Path) -> bool {
+    let show =
+        |tool: Tool| tool.args(["show", "--property=Job", "--value", "--"]).arg(target).run();
+    Path::new("/run/systemd/system").exists()
+        && Tool::new("systemctl").and_then(show).is_ok_and(|job| !job.trim().is_empty())
 }
 
 pub(crate) fn parse(table: &[u8]) -> Vec<TabEntry> {

@@ -1,4 +1,4 @@
-//! The requests that hold automounting off.
+//! What holds automounting off: requests, and the boot.
 
 use std::path::PathBuf;
 
@@ -18,6 +18,7 @@ pub(super) struct Holds {
     media: Vec<(RequestId, Option<Medium>)>,
     /// Of `browse`.
     wanted: Vec<(RequestId, Wanted)>,
+    awaited_mount: Option<PathBuf>,
 }
 
 impl Holds {
@@ -27,6 +28,14 @@ impl Holds {
 
     pub(super) fn want(&mut self, request: RequestId, wanted: Wanted) {
         self.wanted.push((request, wanted));
+    }
+
+    pub(super) fn await_mount(&mut self, path: Option<PathBuf>) {
+        self.awaited_mount = path;
+    }
+
+    pub(super) fn awaited_mount(&self) -> Option<&PathBuf> {
+        self.awaited_mount.as_ref()
     }
 
     pub(super) fn wanted(&self) -> impl Iterator<Item = &Wanted> {

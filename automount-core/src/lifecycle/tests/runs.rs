@@ -224,3 +224,15 @@ fn a_success_is_in_the_history_before_on_success_can_switch_the_machine_off() {
     world.run_until("on_success");
     assert_eq!(results(&world), [RunResult::Ok]);
 }
+
+#[test]
+fn only_a_rule_with_steps_waits_for_fstab_at_boot() {
+    let mut world = World::new(
+        "[[rule]]\nmatch.label = 'A'\non_mount = 'first'\n[[rule]]\nmatch.partition = true",
+    );
+    world.input(Input::AwaitedMount(Some("/srv".into())));
+    world.plug("sdb", &["A", "B"]);
+    assert_eq!(world.settle(), ["mount sdb2 /media/B"]);
+    world.input(Input::AwaitedMount(None));
+    assert_eq!(verbs(&mut world), "mount first");
+}

@@ -31,6 +31,8 @@ pub(in crate::lifecycle) enum Reason {
     Probe,
     #[error("automounting is held off, or another program has locked the disk")]
     Held,
+    #[error("{} in fstab has yet to be mounted, and its rule may need that", shown(.0))]
+    Boot(PathBuf),
     #[error("no command has named it")]
     NotNamed,
     #[error("it is locked: run `automountctl unlock {0}`")]
@@ -71,6 +73,7 @@ impl Reason {
                 | Self::Takedown
                 | Self::Trap
                 | Self::Probe
+                | Self::Boot(_)
                 | Self::Answer { is_awaited: true, .. }
         )
     }
@@ -97,6 +100,7 @@ impl Reason {
                 | Self::LastVisit(_)
                 | Self::LastRun
                 | Self::Held
+                | Self::Boot(_)
                 | Self::Key(_)
                 | Self::Answer { .. }
                 | Self::Members(_)

@@ -108,6 +108,14 @@ impl Volume {
         if let Some(old) = view.volumes.gone().find(is_last_visit) {
             return Reason::LastVisit(old.id).into();
         }
+        // A step or a key can be on any filesystem.
+        let may_need_it = |_: &&PathBuf| {
+            run.trigger().is_whole_rule()
+                && (self.rule().all_steps().next().is_some() || has_key(self.rule()))
+        };
+        if let Some(path) = view.holds.awaited_mount().filter(may_need_it) {
+            return Reason::Boot(path.clone()).into();
+        }
         // UDisks2 learns whose a mapping is only as its unlock ends, and refuses the mount before that. A layer of
         // several volumes must show them all before the first can have it closed again.
         let mut beneath = self.beneath.iter().filter_map(|id| view.volumes.get(*id));
