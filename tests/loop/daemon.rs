@@ -1,6 +1,6 @@
 //! The daemon's main job, and its signals.
 
-use automount_tests::{Stick, is_alive, run, sandbox, wait_until};
+use automount_tests::{PAUSE, Stick, is_alive, run, sandbox, wait_until};
 use nix::sys::signal::Signal;
 
 fn mounts_runs_steps_and_cleans_up(source: &str) {
@@ -152,6 +152,31 @@ fn a_step_that_a_stop_or_a_crash_cuts_off_is_reported_and_not_repeated() {
         assert!(sandbox.lines("child").len() == 1 && !sandbox.path("out/second").exists());
         assert_eq!(sandbox.mounts(), ["cut"]);
     }
+}
+
+#[test]
+fn an_unmount_after_a_stop_lets_the_interrupted_steps_on_error_finish() {
+    let sandbox = sandbox!();
+    sandbox.rule(&format!(
+        "on_mount = {{ shell = 'echo > @/out/begun; sleep 3601' }}
+         on_error = {{ shell = 'echo > @/out/failing; {PAUSE}; echo told > @/out/error' }}"
+    ));
+    let daemon = sandbox.daemon("kernel");
+    let _stick = sandbox.plug("cut");
+    sandbox.wait_for_line("begun");
+    daemon.end(Signal::SIGTERM);
+
+    let mut command = sandbox.command("automountctl");
+    std::thread::scope(|threads| {
+        let unmount = threads.spawn(|| run(command.args(["unmount", "--all", "--force"])));
+        sandbox.wait_for_line("failing");
+        // The command is answered in order, so by now it has had its chance to kill the step.
+        sandbox.ctl(&["status"]).ok();
+        sandbox.let_steps_go_on();
+        unmount.join().unwrap().fails(1, &["interrupted"]);
+    });
+    assert_eq!(sandbox.lines("error"), ["told"]);
+    assert_eq!(sandbox.mounts(), [""; 0]);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::lifecycle::{Caller, Command, RequestId, WorkId};
+use crate::lifecycle::{AskingStep, Caller, Command, RequestId, WorkId};
 use crate::rules::RuleSet;
 
 pub(super) enum Deferred {
@@ -14,4 +14,16 @@ pub(super) enum Deferred {
     Acknowledge(RequestId),
     EndHold(RequestId),
     Rules(Option<RequestId>, Arc<dyn RuleSet>),
+}
+
+impl Deferred {
+    /// Whether it is about to unmount or eject, for someone who is no step.
+    pub(super) fn takes_down(&self) -> bool {
+        match self {
+            Self::Command(_, Caller { step: AskingStep::None, .. }, command) => {
+                matches!(**command, Command::Unmount { .. } | Command::Eject { .. })
+            }
+            _ => matches!(self, Self::Candidates(..)),
+        }
+    }
 }

@@ -60,6 +60,8 @@ pub(super) struct LoopState {
     pub after_traps: Vec<Deferred>,
     /// Until when at most. A path below a dead network mount is never held.
     pub traps_deadline: Option<Instant>,
+    /// Until when at most a deferred takedown waits for `on_error` steps.
+    pub on_error_deadline: Option<Instant>,
     pub has_requests: bool,
     actions: Vec<Action>,
     /// Events that wait for a mount to finish, and until when at most.
@@ -68,7 +70,7 @@ pub(super) struct LoopState {
     cancels: HashMap<WorkId, Cancel>,
     /// Mounts and unmounts under way, with when they will count as slow.
     watched: Vec<(WorkId, Instant, String)>,
-    started: Option<Instant>,
+    pub started: Option<Instant>,
     stop_deadline: Option<Instant>,
     failure: Option<Error>,
     notifier: Notifier,
@@ -135,6 +137,7 @@ impl EventLoop {
             machine,
             self.server.next_deadline(),
             self.state.traps_deadline.filter(|_| !self.state.after_traps.is_empty()),
+            self.state.on_error_deadline,
             self.state.stop_deadline,
             self.state.held_until,
         ]
@@ -184,6 +187,10 @@ impl EventLoop {
         self.state.traps_deadline.take_if(|_| !self.machine.is_setting_traps());
         if !self.state.after_traps.is_empty() && !self.waits_for_traps() {
             self.resume_after_traps();
+            self.perform_all();
+        }
+        if self.state.on_error_deadline.take().is_some() {
+            self.resume_deferred(0);
             self.perform_all();
         }
         if self.state.held_until.is_some_and(|due| due <= Instant::now()) {

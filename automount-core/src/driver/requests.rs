@@ -168,6 +168,21 @@ impl EventLoop {
         std::mem::take(&mut self.state.after_traps).into_iter().for_each(|next| self.resume(next));
     }
 
+    /// A process that runs for one command starts the `on_error` steps of what it finds interrupted. They get a moment,
+    /// or its own command would be refused for them, or kill them.
+    fn waits_for_on_error(&mut self) -> bool {
+        const PATIENCE: Duration = Duration::from_secs(15);
+        if self.is_daemon || self.is_stopping() {
+            return false;
+        }
+        self.input(Input::Tick);
+        let is_worth_it =
+            |due: &Instant| Instant::now() < *due && self.machine.is_reporting_an_error();
+        self.state.on_error_deadline =
+            self.state.started.map(|at| at + PATIENCE).filter(is_worth_it);
+        self.state.on_error_deadline.is_some()
+    }
+
     fn resume(&mut self, deferred: Deferred) {
         // The daemon says that it is ready once it has had these answers, and services that use the paths wait for that.
         if matches!(deferred, Deferred::Status(..) | Deferred::Acknowledge(_)) {
@@ -175,6 +190,9 @@ impl EventLoop {
             if self.waits_for_traps() {
                 return self.state.after_traps.push(deferred);
             }
+        }
+        if deferred.takes_down() && self.waits_for_on_error() {
+            return self.state.deferred.push_back((0, deferred));
         }
         match deferred {
             Deferred::Finish(work) => self.finish(work, Ok(Done::Plainly).into()),

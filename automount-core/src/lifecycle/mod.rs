@@ -191,6 +191,11 @@ impl Machine {
         self.traps.is_working()
     }
 
+    /// Whether `on_error` steps are running, or about to.
+    pub(crate) fn is_reporting_an_error(&self) -> bool {
+        self.volumes.active().any(Volume::is_reporting_an_error)
+    }
+
     pub(crate) fn has_mounts(&self) -> bool {
         self.paths.has_taken()
     }

@@ -348,6 +348,11 @@ impl Volume {
         self.steps.has_results() || self.rule().all_steps().next().is_some() || self.is_container()
     }
 
+    pub(super) fn is_reporting_an_error(&self) -> bool {
+        let mut steps = self.steps.awaited().map(|scope| scope.step()).chain(self.steps.queue());
+        steps.any(|(hook, _)| hook == Hook::OnError)
+    }
+
     /// Whether this is the scope of a step that the volume waits for.
     pub(super) fn awaits(&self, scope: Option<&Scope>) -> bool {
         self.steps.awaited().any(|own| own.is(scope))
