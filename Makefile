@@ -112,13 +112,14 @@ install: $(RELEASE)
 	install -Dm644 -t $(ROOT)/share/doc/automount README.md docs/*.md docs/*.png
 	install -d $(ROOT)/lib/systemd/system $(ROOT)/lib/systemd/user $(ROOT)/share/automount/openrc
 	$(WITH_PREFIX) $(DIST)/automountd.service | install -m644 /dev/stdin $(ROOT)/lib/systemd/system/automountd.service
+	$(WITH_PREFIX) $(DIST)/automount-shutdown.service | install -m644 /dev/stdin $(ROOT)/lib/systemd/system/automount-shutdown.service
 	$(WITH_PREFIX) $(DIST)/automountd.user.service | install -m644 /dev/stdin $(ROOT)/lib/systemd/user/automountd.service
 	$(WITH_PREFIX) $(DIST)/automountd.openrc | install -m755 /dev/stdin $(ROOT)/share/automount/openrc/automountd
 	$(WITH_PREFIX) $(DIST)/config.example.toml | install -m644 /dev/stdin $(ROOT)/share/automount/config.example.toml
 	$(WITH_PREFIX) $(DIST)/automount-tray.desktop | install -m644 /dev/stdin $(ROOT)/share/automount/automount-tray.desktop
 
 uninstall:
-	rm -f $(ROOT)/bin/automountctl $(ROOT)/bin/automountd $(ROOT)/lib/systemd/*/automountd.service
+	rm -f $(ROOT)/bin/automountctl $(ROOT)/bin/automountd $(ROOT)/lib/systemd/*/automountd.service $(ROOT)/lib/systemd/system/automount-shutdown.service
 	for name in automountctl automountd automount.toml; do \
 		rm -f $(ROOT)/share/man/man?/$$name[.-]* $(ROOT)/share/bash-completion/completions/$$name \
 			$(ROOT)/share/zsh/site-functions/_$$name $(ROOT)/share/fish/vendor_completions.d/$$name.fish; \
