@@ -3,6 +3,8 @@ DESTDIR ?=
 CARGO ?= cargo
 # `make FEATURES=` leaves the tray out.
 FEATURES ?= --features tray
+# `make deb ARCH=arm64` builds for another machine: amd64, arm64 or armhf.
+ARCH =
 FUZZ_SECONDS ?= 180
 LAST_RELEASE ?= 9c6f866
 # It reads rustdoc's JSON, whose format changes, so a newer toolchain may need a newer one.
@@ -12,7 +14,7 @@ BUILD_PACKAGES = gcc libc6-dev pkg-config libudev-dev
 DEMO_PACKAGES = e2fsprogs mount util-linux
 TEST_PACKAGES = b3sum bsdutils btrfs-progs cryptsetup-bin exfat-fuse exfatprogs f2fs-tools fdisk fish git gir1.2-umockdev-1.0 ntfs-3g procps python3-gi strace umockdev xfsprogs zsh
 DESKTOP_PACKAGES = dbus-bin dbus-daemon dunst fonts-dejavu-core haskell-gtk-sni-tray-utils librsvg2-common netpbm pinentry-gtk2 xdotool xvfb
-# A tool that runs for a second is not worth optimising. `--debug` would not do: these optimise their dependencies there.
+# A tool that runs for a second is not worth optimising. `--debug` would not do: it optimises its dependencies there.
 INSTALL_TOOL = CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16 $(CARGO) install --locked
 TESTED = --locked --workspace --exclude automount-vm-tests --exclude automount-benches
 # These only compute, so they run beside the tests on loop devices, which leave a core idle.
@@ -20,18 +22,26 @@ MODEL_TESTS = lifecycle::tests::
 
 # `sudo make install` finds what `make` has built, even though root may have no cargo.
 SOURCES = Cargo.lock docs/configuration.md $(wildcard xtask/shells/*) $(shell find Cargo.toml automount-* xtask -name '*.rs' -o -name '*.toml')
-RELEASE = target/release/.built
+BIN = target/$(or $(ARCH),release)
+RELEASE = $(BIN)/.built
 DIST = automount-daemon/dist
 ROOT = $(DESTDIR)$(PREFIX)
+CROSS = $(if $(ARCH),scripts/cross $(ARCH))
+# With a directory and cargo's arguments, under scripts/cross: builds the two programs and puts them there.
+BUILD_INTO = sh -ec 'cargo build --locked --release "$$@"; \
+	for name in automountctl automountd; do install -Dt $$0 "$$CARGO_TARGET_DIR/$$CARGO_BUILD_TARGET/release/$$name"; done'
 WITH_PREFIX = sed 's|/usr/\(bin\|share\)/|$(PREFIX)/\1/|'
 
 .PHONY: all packages guests demo semver test test-guards test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz fuzzers schema
 
 all: $(RELEASE)
 
-$(RELEASE): $(SOURCES)
+$(RELEASE): $(SOURCES) target/share/.built
+	$(if $(ARCH),$(CROSS) $(BUILD_INTO) $(BIN),$(CARGO) build --locked --release) $(FEATURES)
+	@touch $@
+
+target/share/.built: $(SOURCES)
 	@scripts/need $(BUILD_PACKAGES)
-	$(CARGO) build --locked --release $(FEATURES)
 	rm -rf target/share
 	$(CARGO) run --locked --quiet -p xtask -- target/share
 	@touch $@
@@ -42,6 +52,11 @@ packages:
 
 minimal:
 	$(CARGO) build --locked --release --no-default-features --target-dir target/minimal
+
+static: $(addprefix static-,$(or $(ARCH),amd64 arm64))
+
+static-%:
+	RUSTFLAGS=-Ctarget-feature=+crt-static scripts/cross $* $(BUILD_INTO) target/static/$* --no-default-features
 
 # In CI it is the build that `make test` has made.
 demo:
@@ -106,8 +121,8 @@ semver:
 	$(CARGO) semver-checks -p automount-core --baseline-rev $(LAST_RELEASE) --release-type minor --default-features --features dbus
 
 install: $(RELEASE)
-	install -Dm755 -t $(ROOT)/bin target/release/automountctl target/release/automountd
-	cd target/share && find . -type f -exec install -Dm644 {} $(abspath $(ROOT))/share/{} \;
+	install -Dm755 -t $(ROOT)/bin $(BIN)/automountctl $(BIN)/automountd
+	cd target/share && find . -type f ! -name .built -exec install -Dm644 {} $(abspath $(ROOT))/share/{} \;
 	install -Dm644 -t $(ROOT)/share/automount automount-core/config.schema.json
 	install -Dm644 -t $(ROOT)/share/doc/automount README.md docs/*.md docs/*.png
 	install -d $(ROOT)/lib/systemd/system $(ROOT)/lib/systemd/user $(ROOT)/share/automount/openrc
@@ -128,12 +143,9 @@ uninstall:
 
 deb: $(RELEASE)
 	@scripts/need dpkg-dev
-	$(CARGO) deb --version >/dev/null 2>&1 || $(INSTALL_TOOL) cargo-deb
-	rm -rf target/stage
-	$(MAKE) --silent install PREFIX=/usr DESTDIR=target/stage
-	mv target/stage/usr/share/zsh/site-functions target/stage/usr/share/zsh/vendor-completions
-	gzip -9nr target/stage/usr/share/man
-	$(CARGO) deb --no-build --no-strip -p automount-daemon
+	rm -rf $(BIN)/stage
+	$(MAKE) --silent install PREFIX=/usr DESTDIR=$(BIN)/stage
+	$(CROSS) scripts/package-deb $(BIN)/stage
 
 bench: $(RELEASE)
 	@scripts/need rsync time $(DEMO_PACKAGES)
