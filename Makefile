@@ -91,8 +91,7 @@ guests:
 	$(CARGO) run --locked -p automount-vm-tests --bin build-guests
 
 # One more guest than there are cores, since each waits for its drives now and then.
-test-vm: deb guests
-	CARGO_PROFILE_DEV_STRIP=true $(CARGO) build --locked --no-default-features --target-dir target/minimal
+test-vm: deb static-amd64 guests
 	$(if $(SAMPLES),AUTOMOUNT_SAMPLES=$(abspath $(SAMPLES))) $(CARGO) test --locked --no-fail-fast -p automount-vm-tests -- \
 		--test-threads $$(($$(nproc) + 1)) $(if $(SAMPLES),--include-ignored --skip journals::write_)
 

@@ -1,25 +1,25 @@
 #!/bin/sh
-# Turns the download of bootstrap.sh (BASE) into DIR/disk.img, and DIR/vmlinuz-VERSION and
+# Turns the download of a bootstrap script (BASE) into DIR/disk.img, and DIR/vmlinuz-VERSION and
 # DIR/initrd-VERSION for each kernel. agent.sh is expected in DIR.
 set -eu
 base=$1 dir=$2
 root=$dir/root
 
 cp -a "$base/root" "$root"
-install -m 755 "$dir/agent.sh" "$root/usr/local/sbin/agent"
+install -D -m 755 "$dir/agent.sh" "$root/usr/local/sbin/agent"
 
-# An initramfs that only finds the root, on virtio or USB.
+# An initramfs that finds the root, on virtio or USB. If that has /etc/boot-hook, it runs it.
 for release in $(ls "$root/lib/modules"); do
     version=$(echo "$release" | cut -d. -f1,2)
     mv "$root/boot/vmlinuz-$release" "$dir/vmlinuz-$version"
     mkdir "$dir/initrd"
     cd "$dir/initrd"
     mkdir bin dev proc sys root modules
-    cp "$(find "$root/opt/busybox" -path '*/bin/busybox')" .
-    chroot "$root" modprobe --set-version "$release" --show-depends --all \
-        virtio_pci virtio_blk xhci_pci uas sd_mod crc32c_generic ext4 |
+    cp "$(find "$root/opt/busybox-static" -path '*/bin/busybox')" .
+    modprobe --config /dev/null --dirname "$root" --set-version "$release" --show-depends --all \
+        virtio_pci virtio_blk virtio_console xhci_pci uas sd_mod crc32c_generic ext4 |
         awk '$1 == "insmod" && !seen[$2]++ { print $2 }' >order
-    for module in $(cat order); do cp "$root$module" modules; done
+    for module in $(cat order); do cp "$module" modules; done
     cat >init <<'INIT'
 #!/busybox sh
 set -e
@@ -34,12 +34,14 @@ for module in $(cat order); do
 done
 until device=$(findfs LABEL=guest-root); do sleep 0.1; done
 mount -t ext4 "$device" /root
+root=/root init=/sbin/init
+[ ! -e /root/etc/boot-hook ] || . /root/etc/boot-hook
 umount /sys /proc
-mount --move /dev /root/dev
-exec switch_root /root /sbin/init
+mount --move /dev $root/dev
+exec switch_root $root $init
 INIT
     chmod +x init
-    find . | ./busybox cpio -o -H newc >"$dir/initrd-$version"
+    find . | cpio --quiet -o -H newc >"$dir/initrd-$version"
     rm -r "$dir/initrd"
 done
 
@@ -58,7 +60,6 @@ After=basic.target
 [Service]
 ExecStart=/usr/local/sbin/agent
 Environment=HOME=/root LANG=C.UTF-8 SYSTEMD_PAGER=
-RuntimeDirectory=agent
 IgnoreSIGPIPE=no
 Restart=always
 [Install]
@@ -73,7 +74,8 @@ StandardOutput=append:/run/mount-history
 WantedBy=multi-user.target
 UNIT
 
-chroot . sh -eu <<'GUEST'
+cat >settings <<'GUEST'
+rm /settings
 useradd --create-home --uid 1000 --groups plugdev pi
 useradd --create-home --uid 1001 visitor
 systemctl enable agent mount-history
@@ -82,13 +84,15 @@ systemctl set-default multi-user.target
 systemctl mask udisks2
 # Timers would fire in the middle of tests, and a watchdog could mistake emulation for a hang.
 systemctl mask timers.target getty.target e2scrub_reap
-systemctl disable cron
+[ ! -e /usr/sbin/cron ] || systemctl disable cron
 mkdir /etc/systemd/system/service.d
 printf '[Service]\nWatchdogSec=0\n' >/etc/systemd/system/service.d/no-watchdog.conf
 # What the first boot would do, at many times the cost.
 journalctl --update-catalog
 touch /etc/.updated /var/.updated
 GUEST
+# Another architecture's root runs them at its first boot.
+[ -d packages ] || chroot . sh -eu /settings
 
 # The second partition is an ordinary filesystem that happens to share the system's disk.
 cd "$dir"

@@ -8,14 +8,20 @@ use std::time::Duration;
 use serde_json::Value;
 use shell_words::quote;
 
-use crate::machine::{self, Kernel, Machine, Output, RootDisk};
+use crate::machine::{self, Clock, Hardware, Kernel, Machine, Output, RootDisk};
 
 /// Far more than anything needs on a loaded host: only a failing test waits this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 
 const DIAGNOSTICS: &str = "
-    echo '-- journal and kernel'; journalctl --no-hostname -o short-monotonic -n 50
-    echo '-- daemon'; journalctl -o short-monotonic --no-hostname -n 80 -t automountd
+    if [ -d /run/systemd/system ]; then
+        echo '-- journal and kernel'; journalctl --no-hostname -o short-monotonic -n 50
+        echo '-- daemon'; journalctl -o short-monotonic --no-hostname -n 80 -t automountd -t automountctl
+    else
+        echo '-- kernel'; dmesg | tail -n 30
+        echo '-- syslog'; logread | tail -n 50
+        echo '-- mounts'; cat /proc/self/mountinfo
+    fi
     echo '-- devices'; lsblk -o NAME,RM,RO,SIZE,FSTYPE,LABEL,MOUNTPOINTS || true
     echo '-- /media'; ls -lA /media";
 
@@ -33,7 +39,17 @@ impl Guest {
 
     /// Like [`Guest::resume`], on the given kernel.
     pub fn resume_on(kernel: Kernel, root: RootDisk) -> Self {
-        let guest = Self { machine: machine::resume(kernel, root), names: Cell::new(0) };
+        Self::resume_with(Hardware { kernel, root, clock: Clock::Host })
+    }
+
+    /// A guest whose clock counts instructions while it works, so that the host's load does not show in its times.
+    pub fn resume_counting() -> Self {
+        let (kernel, root) = (Kernel::default(), RootDisk::Internal);
+        Self::resume_with(Hardware { kernel, root, clock: Clock::Instructions })
+    }
+
+    fn resume_with(hardware: Hardware) -> Self {
+        let guest = Self { machine: machine::resume(hardware), names: Cell::new(0) };
         // QEMU cannot save a machine whose share is mounted.
         guest.sh("mount -t 9p -o trans=virtio,msize=512000 share /share");
         guest
@@ -86,6 +102,11 @@ impl Guest {
     pub fn write(&self, path: &str, content: &str) {
         let parent = Path::new(path).parent().expect("an absolute path").display();
         self.sh(&format!("mkdir -p {parent}; printf %s {} >{path}", quote(content)));
+    }
+
+    /// Adds a line, or several, to a file.
+    pub fn append(&self, path: &str, lines: &str) {
+        self.sh(&format!("printf '%s\\n' {} >>{path}", quote(lines)));
     }
 
     /// Copies one of the host's files in, with the given octal mode.

@@ -3,6 +3,7 @@
 //!
 //! Whatever goes wrong is a panic, and a [`Guest`] dropped by a panic prints its logs.
 
+mod boot;
 mod bridge;
 mod desktop;
 mod guest;
@@ -15,6 +16,7 @@ mod product;
 mod recipes;
 pub mod udev_events;
 
+pub use boot::Init;
 pub use desktop::{Notification, as_pi};
 pub use guest::Guest;
 pub use hotplug::{Drive, Usb};

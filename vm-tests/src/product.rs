@@ -1,9 +1,9 @@
 //! Where the product's build results are, and how to run and question them in the guest.
 
+use std::env;
 use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
-use std::{env, fs};
 
 use serde_json::Value;
 use shell_words::quote;
@@ -17,15 +17,17 @@ const DAEMON_ANSWERS: &str = r#"automountctl status --json | grep -E '"daemon": 
 #[derive(Clone, Copy)]
 pub enum Build {
     Default,
-    /// Built with `--no-default-features`.
-    Minimal,
+    /// Without the default features, and with the C library built in.
+    Static,
+    StaticArm64,
 }
 
 impl Build {
     pub fn directory(self) -> PathBuf {
         let (variable, default) = match self {
             Self::Default => ("AUTOMOUNT_BIN_DIR", "target/release"),
-            Self::Minimal => ("AUTOMOUNT_MINIMAL_BIN_DIR", "target/minimal/debug"),
+            Self::Static => ("AUTOMOUNT_STATIC_BIN_DIR", "target/static/amd64"),
+            Self::StaticArm64 => ("AUTOMOUNT_STATIC_ARM64_BIN_DIR", "target/static/arm64"),
         };
         workspace().join(env::var_os(variable).unwrap_or_else(|| default.into()))
     }
@@ -35,15 +37,10 @@ fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("this crate is a workspace member")
 }
 
-/// The newest Debian package of the product.
-pub fn deb_package() -> PathBuf {
-    let entries = fs::read_dir(workspace().join("target/debian")).into_iter().flatten().flatten();
-    let packages = entries.filter(|entry| {
-        let name = entry.file_name();
-        name.to_str().is_some_and(|name| name.starts_with("automount_") && name.ends_with(".deb"))
-    });
-    let newest = packages.max_by_key(|entry| entry.metadata().and_then(|m| m.modified()).ok());
-    newest.expect("no target/debian/automount_*.deb: run `make deb`").path()
+/// The product's Debian package for this architecture.
+pub fn deb_package(architecture: &str) -> PathBuf {
+    let name = format!("automount_{}-1_{architecture}.deb", env!("CARGO_PKG_VERSION"));
+    workspace().join("target/debian").join(name)
 }
 
 impl Guest {
@@ -71,13 +68,19 @@ impl Guest {
         guest
     }
 
-    /// Installs the binaries and the system unit.
+    /// Installs the binaries and the system's units.
     pub fn install(&self, build: Build) {
         for binary in ["automountctl", "automountd"] {
             self.upload(&build.directory().join(binary), &format!("/usr/bin/{binary}"), "755");
         }
-        let unit = workspace().join("automount-daemon/dist/automountd.service");
-        self.upload(&unit, "/etc/systemd/system/automountd.service", "644");
+        for unit in ["automountd.service", "automount-shutdown.service"] {
+            self.install_shipped(unit, &format!("/etc/systemd/system/{unit}"), "644");
+        }
+    }
+
+    /// Copies one of the files in `automount-daemon/dist`.
+    pub fn install_shipped(&self, name: &str, path: &str, mode: &str) {
+        self.upload(&workspace().join("automount-daemon/dist").join(name), path, mode);
     }
 
     /// Starts or restarts the system's daemon, writing `config` first unless it is empty.
@@ -86,6 +89,11 @@ impl Guest {
             self.write("/etc/automount/config.toml", config);
         }
         self.sh("systemctl restart automountd");
+        self.wait_for_daemon();
+    }
+
+    #[track_caller]
+    pub fn wait_for_daemon(&self) {
         self.wait_until(DAEMON_ANSWERS);
     }
 
@@ -108,7 +116,7 @@ impl Guest {
     pub fn settle(&self) {
         // Status 1 reports a failed volume, which some tests are about.
         self.sh("if [ -e /run/udev/control ]; then udevadm settle; fi
-                 pgrep -x automountd
+                 pidof automountd
                  automountctl apply || [ $? = 1 ]");
     }
 

@@ -1,7 +1,10 @@
 //! The code blocks of the manual, so that tests run what readers are told to.
 
-const RECIPES: &str =
-    concat!(include_str!("../../docs/recipes.md"), include_str!("../../docs/staying.md"));
+const RECIPES: &str = concat!(
+    include_str!("../../docs/recipes.md"),
+    include_str!("../../docs/staying.md"),
+    include_str!("../../docs/appliances.md")
+);
 const GETTING_STARTED: &str = include_str!("../../docs/getting-started.md");
 
 /// All code blocks of the section with this heading. A test that leaves one out fails here.

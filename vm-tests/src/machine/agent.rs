@@ -4,6 +4,8 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use rustix::net::RecvFlags;
+
 /// How a command in the guest ended. Trailing newlines are dropped from both streams.
 #[derive(Debug)]
 pub struct Output {
@@ -27,13 +29,24 @@ impl Output {
 pub struct Agent(pub UnixStream);
 
 impl Agent {
-    pub fn run(&self, script: &str, timeout: Duration) -> io::Result<Output> {
-        let mut stream = &self.0;
-        // The guest enforces the time-out; this one is for a guest that no longer answers.
-        stream.set_read_timeout(Some(timeout + Duration::from_secs(20)))?;
-        stream.write_all(format!("{}\0{script}\0", timeout.as_secs()).as_bytes())?;
+    /// Starts a script, and does not wait for its reply.
+    pub fn send(&self, script: &str, timeout: Duration) -> io::Result<()> {
+        (&self.0).write_all(format!("{}\0{script}\0", timeout.as_secs()).as_bytes())
+    }
 
-        let mut reader = BufReader::new(stream);
+    /// Forgets what has arrived, which may be a part of a reply.
+    pub fn drop_replies(&self) {
+        while rustix::net::recv(&self.0, &mut [0; 4096], RecvFlags::DONTWAIT)
+            .is_ok_and(|(length, _)| length > 0)
+        {}
+    }
+
+    pub fn run(&self, script: &str, timeout: Duration) -> io::Result<Output> {
+        // The guest enforces the time-out; this one is for a guest that no longer answers.
+        self.0.set_read_timeout(Some(timeout + Duration::from_secs(20)))?;
+        self.send(script, timeout)?;
+
+        let mut reader = BufReader::new(&self.0);
         let mut field = || {
             let mut bytes = Vec::new();
             reader.read_until(0, &mut bytes)?;

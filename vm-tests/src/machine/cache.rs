@@ -1,64 +1,53 @@
-//! Building the guest once: the download, its disk, then a booted machine for each kernel and
-//! kind of root disk.
+//! Building the guest once: the download, its disk, then a booted machine for each kind of hardware.
 
 use std::env;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::qemu::{Machine, QEMU, RootDisk, hardware};
+use super::hardware::{Hardware, Kernel};
+use super::qemu::Machine;
 use crate::host::{self, text};
 
 const BOOTSTRAP: &str = include_str!("../../guest/bootstrap.sh");
+const BOOTSTRAP_ARM: &str = include_str!("../../guest/bootstrap-arm.sh");
+const UNPACK: &str = include_str!("../../guest/unpack.sh");
+const SOURCES: &str = include_str!("../../../scripts/debian-sources");
 const CONFIGURE: &str = include_str!("../../guest/configure.sh");
 const AGENT: &str = include_str!("../../guest/agent.sh");
 const FINISH_BOOT: &str = "systemctl is-system-running --wait || { systemctl --failed; exit 1; }
                            udevadm settle; sync";
 
-/// The kernel that a guest runs.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Kernel {
-    /// Debian 12's, which has no ntfs3.
-    Linux6_1,
-    /// Debian 13's, on the same root.
-    #[default]
-    Linux6_12,
-}
-
-impl Kernel {
-    fn version(self) -> &'static str {
-        match self {
-            Self::Linux6_1 => "6.1",
-            Self::Linux6_12 => "6.12",
-        }
-    }
-}
-
 /// A running machine, built and booted first if the cache lacks it.
-pub fn resume(kernel: Kernel, root: RootDisk) -> Machine {
-    let (qemu, hardware) = (host::sh(&format!("{QEMU} --version"), &[]), hardware(root).join(" "));
-    let recipe = [BOOTSTRAP, CONFIGURE, AGENT, FINISH_BOOT, &qemu, &hardware, kernel.version()];
+pub fn resume(hardware: Hardware) -> Machine {
+    let bootstrap = if hardware.kernel == Kernel::Arm64 { BOOTSTRAP_ARM } else { BOOTSTRAP };
+    let qemu = host::sh(&format!("{} --version", hardware.emulator()), &[]);
+    let (options, version) = (hardware.options().join(" "), hardware.kernel.version());
+    let recipe = [bootstrap, UNPACK, CONFIGURE, AGENT, FINISH_BOOT, &qemu, &options, version];
     let booted = cached("booted", &recipe, |dir| {
         let copy = r#"cp --sparse=always "$1/disk.img" "$2"
                       cp "$1/vmlinuz-$3" "$2/vmlinuz"
                       cp "$1/initrd-$3" "$2/initrd.img""#;
-        host::sh(copy, &[text(&disk()), text(dir), kernel.version()]);
-        boot_and_save(dir, root);
+        host::sh(copy, &[text(&disk(bootstrap)), text(dir), version]);
+        boot_and_save(dir, hardware);
     });
-    Machine::resume(&booted, root)
+    Machine::resume(&booted, hardware)
 }
 
-fn disk() -> PathBuf {
-    cached("disk", &[BOOTSTRAP, CONFIGURE, AGENT], |dir| {
-        let base = cached("download", &[BOOTSTRAP], |dir| drop(host::sh(BOOTSTRAP, &[text(dir)])));
+fn disk(bootstrap: &str) -> PathBuf {
+    cached("disk", &[bootstrap, UNPACK, CONFIGURE, AGENT], |dir| {
+        let base = cached("download", &[bootstrap, UNPACK], |dir| {
+            fs::write(dir.join("unpack.sh"), UNPACK).expect("the cache is writable");
+            host::sh(bootstrap, &[text(dir), &host::sh(SOURCES, &[])]);
+        });
         fs::write(dir.join("agent.sh"), AGENT).expect("the cache is writable");
         host::sh(CONFIGURE, &[text(&base), text(dir)]);
     })
 }
 
-fn boot_and_save(dir: &Path, root: RootDisk) {
-    let machine = Machine::boot(dir, root);
-    match machine.agent.run(FINISH_BOOT, Duration::from_secs(600)) {
+fn boot_and_save(dir: &Path, hardware: Hardware) {
+    let machine = Machine::boot(dir, hardware);
+    match machine.agent.run(FINISH_BOOT, Duration::from_secs(1800)) {
         Ok(output) if output.status == 0 => machine.save(dir),
         failure => panic!("the guest did not boot: {failure:?}\n{}", machine.console()),
     }

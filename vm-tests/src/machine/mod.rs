@@ -2,9 +2,11 @@
 
 mod agent;
 mod cache;
+mod hardware;
 mod qemu;
 mod qmp;
 
 pub use agent::Output;
-pub use cache::{Kernel, resume};
-pub use qemu::{Machine, RootDisk, SD_SLOT};
+pub use cache::resume;
+pub use hardware::{Clock, Hardware, Kernel, RootDisk, SD_SLOT};
+pub use qemu::Machine;

@@ -1,4 +1,4 @@
-//! The guest's hardware and the QEMU process that emulates it.
+//! The QEMU process that emulates the guest.
 
 use std::cell::RefCell;
 use std::fs;
@@ -12,38 +12,9 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::agent::Agent;
+use super::hardware::Hardware;
 use super::qmp::Qmp;
 use crate::host::text;
-
-pub const QEMU: &str = "qemu-system-x86_64";
-/// QEMU's name for the built-in SD card slot.
-pub const SD_SLOT: &str = "sd-slot";
-
-/// The bus of the disk that the guest boots from.
-#[derive(Clone, Copy, Debug)]
-pub enum RootDisk {
-    Internal,
-    Usb,
-}
-
-/// The command line, less its paths. There is no network device.
-pub fn hardware(root: RootDisk) -> Vec<String> {
-    let root_device = match root {
-        RootDisk::Internal => "virtio-blk-pci,drive=root",
-        RootDisk::Usb => "usb-storage,drive=root,serial=ROOTDISK",
-    };
-    let options = format!(
-        "-accel tcg -m 768 -smp 1 -nodefaults -nic none -display none -no-reboot -qmp stdio
-         -device qemu-xhci,id=usb,p2=15,p3=15 -device {root_device}
-         -drive if=none,id=no-card -device sdhci-pci -device sd-card,drive=no-card,id={SD_SLOT}
-         -device virtio-serial-pci -device virtserialport,chardev=agent,name=agent
-         -device virtio-9p-pci,fsdev=share,mount_tag=share -device virtio-rng-pci
-         -append 'console=ttyS0 quiet panic=-1 noresume mitigations=off
-                  no_timer_check cryptomgr.notests usb_storage.delay_use=0 nowatchdog
-                  init_on_alloc=0 norandmaps audit=0'"
-    );
-    shell_words::split(&options).expect("the quotes are balanced")
-}
 
 pub struct Machine {
     process: Child,
@@ -54,14 +25,14 @@ pub struct Machine {
 
 impl Machine {
     /// Boots the files in `dir`, writing to its disk.
-    pub fn boot(dir: &Path, root: RootDisk) -> Self {
-        Self::start(dir, root, "off", &[])
+    pub fn boot(dir: &Path, hardware: Hardware) -> Self {
+        Self::start(dir, hardware, "off", &[])
     }
 
     /// Continues from what [`Machine::save`] left in `dir`, changing nothing there.
-    pub fn resume(dir: &Path, root: RootDisk) -> Self {
+    pub fn resume(dir: &Path, hardware: Hardware) -> Self {
         let load = format!("exec:cat {}", state_file(dir));
-        let machine = Self::start(dir, root, "on", &["-incoming", &load]);
+        let machine = Self::start(dir, hardware, "on", &["-incoming", &load]);
         machine.poll("query-status", |reply| reply["status"] == "running");
         machine
     }
@@ -72,7 +43,7 @@ impl Machine {
         self.poll("query-migrate", |reply| reply["status"] == "completed");
     }
 
-    fn start(dir: &Path, root: RootDisk, snapshot: &str, extra: &[&str]) -> Self {
+    fn start(dir: &Path, hardware: Hardware, snapshot: &str, extra: &[&str]) -> Self {
         let scratch = TempDir::with_prefix("automount-vm-").expect("a temporary directory");
         let (dir, tmp) = (text(dir), text(scratch.path()));
         fs::create_dir(format!("{tmp}/share")).expect("the shared directory");
@@ -80,13 +51,13 @@ impl Machine {
         let disk = format!("if=none,id=root,format=raw,cache=unsafe,file={dir}/disk.img");
         // The parent-death signal keeps a killed test run from leaving emulators behind.
         let mut process = Command::new("setpriv")
-            .args(["--pdeathsig", "KILL", QEMU])
+            .args(["--pdeathsig", "KILL", hardware.emulator()])
             .args(["-kernel", &format!("{dir}/vmlinuz"), "-initrd", &format!("{dir}/initrd.img")])
             .args(["-drive", &format!("{disk},snapshot={snapshot}")])
             .args(["-chardev", &format!("socket,id=agent,path={tmp}/agent")])
             .args(["-fsdev", &format!("local,id=share,path={tmp}/share,security_model=none")])
             .args(["-serial", &format!("file:{tmp}/console")])
-            .args(hardware(root))
+            .args(hardware.options())
             .args(extra)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -96,6 +67,19 @@ impl Machine {
         let qmp = RefCell::new(Qmp::new(pipes.0, pipes.1));
         let agent = Agent(listener.accept().expect("QEMU has connected").0);
         Self { process, qmp, agent, scratch }
+    }
+
+    /// Has the guest run `script`, which restarts it, and returns once its agent listens again.
+    pub fn restart(&self, script: &str) {
+        let starts = || self.console().matches("The agent listens.").count();
+        let (before, deadline) = (starts(), Instant::now() + Duration::from_secs(600));
+        self.qmp("set-action", json!({ "reboot": "reset" }));
+        self.agent.send(script, Duration::from_secs(600)).expect("the guest is running");
+        while starts() == before {
+            assert!(Instant::now() < deadline, "the guest did not restart:\n{}", self.console());
+            sleep(Duration::from_millis(200));
+        }
+        self.agent.drop_replies();
     }
 
     pub fn qmp(&self, command: &str, arguments: Value) -> Value {

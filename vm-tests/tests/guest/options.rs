@@ -66,7 +66,7 @@ fn options_do_what_they_say(kernel: Kernel) {
     assert_eq!(guest.wait_mounted("/media/DOS").fs_type, "msdos");
     let flash = guest.wait_mounted("/media/FLASH");
     match kernel {
-        Kernel::Linux6_1 => {
+        Kernel::Linux6_1 | Kernel::Arm64 => {
             guest.wait_logged("without errors=remount-ro, which this kernel's f2fs");
         }
         Kernel::Linux6_12 => flash.assert_options(&["errors=remount-ro"]),

@@ -1,4 +1,4 @@
-//! The Debian package, and the build without default features.
+//! The Debian package, and the static build.
 
 use automount_vm_tests::{Build, Fs, Guest, RootDisk, Usb, deb_package};
 
@@ -7,7 +7,7 @@ const CONFIG: &str = "/etc/automount/config.toml";
 #[test]
 fn the_package_installs_reinstalls_and_purges() {
     let guest = Guest::resume(RootDisk::Internal);
-    guest.upload(&deb_package(), "/root/package.deb", "644");
+    guest.upload(&deb_package("amd64"), "/root/package.deb", "644");
     let our_files = "find /etc /run /usr/{bin,lib/systemd} /usr/share/{doc,man,*sh*} /var/lib \
                      -xdev -name '*automount*' | sort";
     let before = guest.sh(our_files);
@@ -46,12 +46,9 @@ fn the_package_installs_reinstalls_and_purges() {
 }
 
 #[test]
-fn the_minimal_build_needs_neither_udevd_nor_a_bus() {
+fn the_static_build_needs_neither_udevd_nor_a_bus() {
     let guest = Guest::resume(RootDisk::Internal);
-    guest.install(Build::Minimal);
-    let libraries = guest.sh("ldd /usr/bin/automountd /usr/bin/automountctl");
-    assert!(!libraries.contains("libudev") && !libraries.contains("libdbus"), "{libraries}");
-
+    guest.install(Build::Static);
     guest.stop_udevd();
     guest.sh("systemctl mask --now systemd-logind dbus.socket dbus.service");
     guest.start_daemon("");

@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 use std::{env, fs};
 
-use automount_vm_tests::{Fs, Guest, RootDisk, Usb};
+use automount_vm_tests::{Fs, Guest, Usb};
 
 use crate::contenders::Contender;
 
@@ -14,7 +14,7 @@ const REST: Duration = Duration::from_millis(500);
 
 /// A guest with the floor installed and the observer running.
 pub fn prepare() -> Guest {
-    let guest = Guest::resume(RootDisk::Internal);
+    let guest = Guest::resume_counting();
     let this = env::current_exe().expect("the path of this program");
     for program in ["bench-floor", "bench-observer"] {
         guest.upload(&this.with_file_name(program), &format!("/usr/bin/{program}"), "755");
