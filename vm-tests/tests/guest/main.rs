@@ -1,8 +1,10 @@
 //! The product as its users meet it: real binaries, a real kernel, systemd and udevd. Each test
 //! has a guest of its own, and groups related checks because a guest takes seconds to resume.
 
+mod appliances;
 mod ask;
 mod backup;
+mod boot;
 mod button;
 mod camera;
 mod checks;
