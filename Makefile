@@ -32,7 +32,7 @@ BUILD_INTO = sh -ec 'cargo build --locked --release "$$@"; \
 	for name in automountctl automountd; do install -Dt $$0 "$$CARGO_TARGET_DIR/$$CARGO_BUILD_TARGET/release/$$name"; done'
 WITH_PREFIX = sed 's|/usr/\(bin\|share\)/|$(PREFIX)/\1/|'
 
-.PHONY: all packages guests demo semver test test-guards test-samples test-vm test-install test-clean-root lint install uninstall deb minimal bench bench-peers fuzz fuzzers schema
+.PHONY: all packages guests demo semver test test-guards test-samples test-vm test-arm test-install test-clean-root lint install uninstall deb minimal static bench bench-peers fuzz fuzzers schema
 
 all: $(RELEASE)
 
@@ -94,6 +94,13 @@ guests:
 test-vm: deb static-amd64 guests
 	$(if $(SAMPLES),AUTOMOUNT_SAMPLES=$(abspath $(SAMPLES))) $(CARGO) test --locked --no-fail-fast -p automount-vm-tests -- \
 		--test-threads $$(($$(nproc) + 1)) $(if $(SAMPLES),--include-ignored --skip journals::write_)
+
+test-arm: static-arm64
+	@scripts/need $$(cat vm-tests/packages.txt) qemu-system-arm ipxe-qemu
+	for arch in arm64 armhf; do \
+		$(MAKE) deb ARCH=$$arch && scripts/cross $$arch cargo test --locked --lib --bins $(FEATURES) || exit; \
+	done
+	$(CARGO) test --locked --no-fail-fast -p automount-vm-tests --features arm --test arm
 
 test-install: deb
 	@scripts/need git $(DEMO_PACKAGES)
