@@ -223,6 +223,9 @@ fn a_success_is_in_the_history_before_on_success_can_switch_the_machine_off() {
     let mut world = backup("eject = true");
     world.run_until("on_success");
     assert_eq!(results(&world), [RunResult::Ok]);
+    world.crash(true, |_| {});
+    assert!(!verbs(&mut world).contains("on_error"));
+    assert_eq!(results(&world), [RunResult::Ok]);
 }
 
 #[test]

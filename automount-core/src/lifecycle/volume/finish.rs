@@ -211,7 +211,8 @@ impl Volume {
     }
 
     fn result(&self) -> RunResult {
-        let steps = self.steps_of_run(Now::default());
+        let mut steps = self.steps_of_run(Now::default());
+        steps.retain(|step| (step.hook, step.result) != (Hook::OnSuccess, StepResult::Interrupted));
         let has = |result: StepResult| steps.iter().any(|step| step.result == result);
         let mut on_mount = steps.iter().filter(|step| step.hook == Hook::OnMount);
         match &self.run {

@@ -13,8 +13,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::journal::v2;
 use crate::lifecycle::paths::Paths;
 use crate::lifecycle::takedown::Leaving;
-use crate::report::{StepResult, StepStatus};
-use crate::rules::{Mount, Rule};
+use crate::report::{EventKind, StepResult, StepStatus};
+use crate::rules::{Hook, Mount, Rule};
 
 mirror!(Admission: Unseen, Pending, Refused, Admitted, Opened);
 mirror!(Why: NoRun, NotOurs, Unmounted, Finished, Ejected);
@@ -184,7 +184,11 @@ impl Volume {
             // Even `continue_on_error` does not go on: the config may have changed, and with it what the next step is.
             // A step that a yank or --force was stopping has been accounted for.
             let is_accounted_for = scope.is_stopped();
-            if !is_accounted_for
+            // The run had succeeded, and this step may be what has switched the machine off.
+            if hook == Hook::OnSuccess && role == Role::Awaited {
+                self.steps.drop_sequence(step);
+                fx.out.emit(self.event(EventKind::Note).saying(cause));
+            } else if !is_accounted_for
                 && (role == Role::Awaited || (hook.is_arriving() && awaits_verdict))
             {
                 self.on_step_failed(
