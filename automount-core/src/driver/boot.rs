@@ -27,27 +27,23 @@ fn pending(surroundings: &Surroundings) -> Vec<PathBuf> {
 }
 
 impl EventLoop {
-    /// Holds back the rules that have steps or a key, while systemd has a line of fstab yet to mount.
+    /// Tells the machine which lines of fstab systemd has yet to mount, until there are none.
     pub(super) fn await_fstab(&mut self, surroundings: &Surroundings) -> Result<()> {
-        let targets = pending(surroundings);
-        let Some(first) = targets.first() else { return Ok(()) };
-        self.input(Input::AwaitedMount(Some(first.clone())));
+        let mut targets = pending(surroundings);
+        if targets.is_empty() {
+            return Ok(());
+        }
+        self.input(Input::AwaitedMounts(targets.clone()));
         let (mailbox, deadline) = (Arc::clone(&self.inbox.0), Instant::now() + PATIENCE);
         self.state.workers.run(move || {
-            for target in targets {
-                mailbox.post(Message::AwaitedMount(Some(target.clone())));
-                while mailbox.is_open() && is_being_mounted(&target) {
-                    if deadline <= Instant::now() {
-                        log::warn!(
-                            "{} is still not mounted; rules go on without it",
-                            shown(&target)
-                        );
-                        break;
-                    }
-                    std::thread::sleep(RETRY);
+            while !targets.is_empty() && mailbox.is_open() {
+                std::thread::sleep(RETRY);
+                targets.retain(|target| is_being_mounted(target));
+                for target in targets.extract_if(.., |_| deadline <= Instant::now()) {
+                    log::warn!("{} is still not mounted; rules go on without it", shown(&target));
                 }
+                mailbox.post(Message::AwaitedMounts(targets.clone()));
             }
-            mailbox.post(Message::AwaitedMount(None));
         })
     }
 }

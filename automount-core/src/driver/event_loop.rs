@@ -252,7 +252,7 @@ impl EventLoop {
                 .for_each(|incoming| self.on_incoming(incoming)),
             Message::Rules(request, rules) => self.on_rules(request, rules),
             Message::InhibitEnded => self.on_incoming(Incoming::Closed(EARLIER_INHIBIT)),
-            Message::AwaitedMount(path) => self.input(Input::AwaitedMount(path)),
+            Message::AwaitedMounts(paths) => self.input(Input::AwaitedMounts(paths)),
             Message::Stop => self.stop(),
         }
     }

@@ -25,7 +25,7 @@ pub(super) enum Message {
     Rules(Option<RequestId>, Result<Arc<dyn RuleSet>>),
     /// The last `inhibit` from before our start has let go.
     InhibitEnded,
-    AwaitedMount(Option<PathBuf>),
+    AwaitedMounts(Vec<PathBuf>),
     Stop,
 }
 

@@ -18,7 +18,7 @@ pub(super) struct Holds {
     media: Vec<(RequestId, Option<Medium>)>,
     /// Of `browse`.
     wanted: Vec<(RequestId, Wanted)>,
-    awaited_mount: Option<PathBuf>,
+    awaited_mounts: Vec<PathBuf>,
 }
 
 impl Holds {
@@ -30,12 +30,12 @@ impl Holds {
         self.wanted.push((request, wanted));
     }
 
-    pub(super) fn await_mount(&mut self, path: Option<PathBuf>) {
-        self.awaited_mount = path;
+    pub(super) fn await_mounts(&mut self, paths: Vec<PathBuf>) {
+        self.awaited_mounts = paths;
     }
 
-    pub(super) fn awaited_mount(&self) -> Option<&PathBuf> {
-        self.awaited_mount.as_ref()
+    pub(super) fn awaited_mounts(&self) -> &[PathBuf] {
+        &self.awaited_mounts
     }
 
     pub(super) fn wanted(&self) -> impl Iterator<Item = &Wanted> {

@@ -49,8 +49,8 @@ pub(crate) enum Input {
     Command(RequestId, Caller, Command),
     /// An `inhibit` from before our start still runs. It lasts until it is withdrawn.
     Inhibited(RequestId),
-    /// The mount point of a line in fstab that the system has yet to mount at boot. `None` once there is none.
-    AwaitedMount(Option<PathBuf>),
+    /// The mount points in fstab that the system has yet to mount at boot.
+    AwaitedMounts(Vec<PathBuf>),
     /// The caller has gone, or its hold is over.
     Withdrawn(RequestId),
     /// Ends every batch of inputs. Whatever waits for something else is looked at only then, so that a crowd of volumes

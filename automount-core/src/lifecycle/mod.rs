@@ -150,7 +150,7 @@ impl Machine {
             Input::KeeperEnded(path) => self.edit_trap(&path, Trap::on_keeper_ended),
             Input::Command(request, caller, command) => self.on_command(request, caller, command),
             Input::Inhibited(request) => self.holds.add(request, None),
-            Input::AwaitedMount(path) => self.holds.await_mount(path),
+            Input::AwaitedMounts(paths) => self.holds.await_mounts(paths),
             Input::Withdrawn(request) => self.withdraw(request),
             Input::Stop => self.on_stop(),
             Input::Tick => self.settle(),

@@ -233,9 +233,21 @@ fn only_a_rule_with_steps_waits_for_fstab_at_boot() {
     let mut world = World::new(
         "[[rule]]\nmatch.label = 'A'\non_mount = 'first'\n[[rule]]\nmatch.partition = true",
     );
-    world.input(Input::AwaitedMount(Some("/srv".into())));
+    world.input(Input::AwaitedMounts(vec!["/srv".into()]));
     world.plug("sdb", &["A", "B"]);
     assert_eq!(world.settle(), ["mount sdb2 /media/B"]);
-    world.input(Input::AwaitedMount(None));
+    world.input(Input::AwaitedMounts(Vec::new()));
     assert_eq!(verbs(&mut world), "mount first");
+}
+
+#[test]
+fn a_container_is_opened_at_boot_unless_its_key_is_awaited() {
+    for (key, opened) in [("/srv/key", ""), ("/key", "unlock")] {
+        let mut world = World::new(&format!(
+            "[[rule]]\nmatch.partition = true\nunlock.key_file = '{key}'\non_mount = 'first'"
+        ));
+        world.input(Input::AwaitedMounts(vec!["/srv".into()]));
+        world.plug("sdb", &["luks"]);
+        assert_eq!(verbs(&mut world), opened);
+    }
 }

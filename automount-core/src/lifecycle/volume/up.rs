@@ -14,7 +14,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::layer::{self, Opening};
 use crate::lifecycle::{KeyFrom, VolumeId, Work};
 use crate::plan::{Job, MountPolicy, Target};
-use crate::rules::{KeySource, Mount};
+use crate::rules::{Hook, KeySource, Mount};
 use crate::template::Values;
 use crate::text::shown;
 
@@ -108,12 +108,8 @@ impl Volume {
         if let Some(old) = view.volumes.gone().find(is_last_visit) {
             return Reason::LastVisit(old.id).into();
         }
-        // A step or a key can be on any filesystem.
-        let may_need_it = |_: &&PathBuf| {
-            run.trigger().is_whole_rule()
-                && (self.rule().all_steps().next().is_some() || has_key(self.rule()))
-        };
-        if let Some(path) = view.holds.awaited_mount().filter(may_need_it) {
+        let mut awaited = view.holds.awaited_mounts().iter();
+        if let Some(path) = awaited.find(|path| self.may_need(path, run.trigger())) {
             return Reason::Boot(path.clone()).into();
         }
         // UDisks2 learns whose a mapping is only as its unlock ends, and refuses the mount before that. A layer of
@@ -141,6 +137,21 @@ impl Volume {
             Some(lower) => Reason::Beneath(lower.facts.node.clone()).into(),
             None => Move::Admit(self.first_record(run.trigger(), view)).into(),
         }
+    }
+
+    /// Whether this run may use the filesystem at `mount_point`. What it opens may be that very filesystem, so a
+    /// container leaves the wait to the volumes in it, unless its key or an `on_insert` step has to wait.
+    fn may_need(&self, mount_point: &Path, trigger: Trigger) -> bool {
+        let rule = self.rule();
+        let runs_steps = !matches!(trigger, Trigger::Browse | Trigger::Restore);
+        if self.opening().is_none() {
+            return runs_steps && rule.all_steps().next().is_some();
+        }
+        let is_for_key = match &rule.unlock {
+            Some(KeySource::File(path)) => path.starts_with(mount_point),
+            key => matches!(key, Some(KeySource::Command(_))),
+        };
+        trigger.is_whole_rule() && (is_for_key || !rule.steps(Hook::OnInsert).is_empty())
     }
 
     /// The volumes beneath, if it has its rule from them.
