@@ -1,11 +1,12 @@
 //! What lies beneath a root that is an overlay. The table of mounts names its layers by the paths that they had in the
 //! initramfs, which has since moved them elsewhere or left them out of sight.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::OnceLock;
 
-use super::files::{attribute, block_directory, names_in};
-use super::mountinfo::{MountEntry, containing};
+use super::files::{block_directory, names_in};
+use super::mountinfo::{self, MountEntry, containing};
 use crate::sys;
 
 /// The mounts that the initramfs made, since the table is in the order of mounting. `None` unless the root is an overlay.
@@ -14,25 +15,28 @@ pub(super) fn made_before_root(table: &[MountEntry]) -> Option<&[MountEntry]> {
     table.iter().position(|entry| entry == root).map(|position| &table[..position])
 }
 
-/// The kernel names of the devices that had a filesystem open when we started, and that `is_listed` did not know.
+/// The kernel names of the devices that had a filesystem open when we started, and were in no mount that we could see.
 ///
 /// Only the first call looks, since a drive that is being unmounted is in no table either.
-pub(super) fn out_of_sight(is_listed: impl Fn(&str) -> bool) -> Vec<String> {
+pub(super) fn out_of_sight(devices_of: fn(&MountEntry) -> Vec<String>) -> Vec<String> {
     static FOUND: OnceLock<Vec<(String, Option<u64>)>> = OnceLock::new();
     let found = FOUND.get_or_init(|| {
+        let mut names = names_in(Path::new("/sys/class/block"));
         // An image is on a filesystem, which is found in its place.
-        let is_layer =
-            |name: &String| !name.starts_with("loop") && !is_listed(name) && is_open(name);
-        let names = names_in(Path::new("/sys/class/block")).into_iter().filter(is_layer);
-        names.map(|name| (name.clone(), insertion(&name))).collect()
+        names.retain(|name| !name.starts_with("loop") && is_open(name));
+        // Read afterwards, so that it has what was being mounted meanwhile.
+        let table = mountinfo::read().unwrap_or_default();
+        let listed: Vec<String> = table.iter().flat_map(devices_of).collect();
+        names.retain(|name| !listed.contains(name) && is_open(name));
+        names.into_iter().map(|name| (name.clone(), inode(&name))).collect()
     });
-    let is_still_there = |(name, then): &&(String, Option<u64>)| insertion(name) == *then;
+    let is_still_there = |(name, then): &&(String, Option<u64>)| inode(name) == *then;
     found.iter().filter(is_still_there).map(|(name, _)| name.clone()).collect()
 }
 
-fn insertion(name: &str) -> Option<u64> {
-    let directory = block_directory(name);
-    attribute(&directory, "diskseq").or_else(|| attribute(&directory, "../diskseq"))
+/// The next drive to get the name has another.
+fn inode(name: &str) -> Option<u64> {
+    block_directory(name).metadata().ok().map(|meta| meta.ino())
 }
 
 /// sysfs tells of ext4, f2fs, XFS, EROFS and btrfs, also in a kernel without quotas.

@@ -45,8 +45,7 @@ pub(crate) fn find(table: &[MountEntry]) -> BTreeSet<String> {
     }
     if let Some(layers) = root_layers::made_before_root(table) {
         layers.iter().for_each(|entry| walk.mount(entry, DEEPEST_STACK));
-        let is_listed = |name: &str| table.iter().flat_map(devices_of).any(|its| its == name);
-        for name in root_layers::out_of_sight(is_listed) {
+        for name in root_layers::out_of_sight(devices_of) {
             walk.device(&name, DEEPEST_STACK);
         }
     }
