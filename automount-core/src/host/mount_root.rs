@@ -2,7 +2,7 @@
 //! machine stops.
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, chown, symlink};
 use std::path::{Path, PathBuf};
 
 use rustix::mount::{self, MountFlags};
@@ -13,7 +13,7 @@ use crate::text::shown;
 
 /// What the tmpfs hides, and so has to hold again.
 enum Entry {
-    EmptyDirectory,
+    EmptyDirectory(fs::Metadata),
     Link(PathBuf),
 }
 
@@ -30,7 +30,8 @@ fn entries_to_keep(root: &Path) -> Option<Vec<(PathBuf, Entry)>> {
     }
     let entry = |path: PathBuf| match path.read_link() {
         Ok(target) => Some((path, Entry::Link(target))),
-        Err(_) => path.read_dir().ok()?.next().is_none().then_some((path, Entry::EmptyDirectory)),
+        Err(_) if path.read_dir().ok()?.next().is_some() => None,
+        Err(_) => path.metadata().ok().map(|meta| (path, Entry::EmptyDirectory(meta))),
     };
     real.read_dir().ok()?.map(|found| entry(found.ok()?.path())).collect()
 }
@@ -44,7 +45,7 @@ pub(crate) fn cover(root: &Path) -> Result<()> {
     let Some(entries) = entries_to_keep(root) else { return Ok(()) };
     let cover = || -> std::io::Result<()> {
         let meta = root.metadata()?;
-        // With no room for data, a file that is put there by mistake is refused, and not lost at the next boot.
+        // The least that a tmpfs can have, so that a copy that goes there by mistake fails, and is not lost at the next boot.
         let options = format!(
             "size=4k,mode={:o},uid={},gid={}",
             meta.mode() & 0o7777,
@@ -61,8 +62,11 @@ pub(crate) fn cover(root: &Path) -> Result<()> {
         )?;
         entries.iter().try_for_each(|(path, entry)| match entry {
             Entry::Link(target) => symlink(target, path),
-            Entry::EmptyDirectory => fs::create_dir(path)
-                .and_then(|()| fs::set_permissions(path, fs::Permissions::from_mode(0o755))),
+            Entry::EmptyDirectory(meta) => {
+                fs::create_dir(path)?;
+                chown(path, Some(meta.uid()), Some(meta.gid()))?;
+                fs::set_permissions(path, meta.permissions())
+            }
         })
     };
     cover().cannot(|| format!("put a tmpfs over {}, which is read-only", shown(root)))?;
