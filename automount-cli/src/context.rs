@@ -27,11 +27,13 @@ pub fn warn_of_record() {
 
 pub struct Context {
     pub options: Global,
+    /// Whether a bad config is no reason to give up.
+    pub is_forced: bool,
 }
 
 impl Context {
     pub fn new(options: Global) -> Self {
-        Self { options }
+        Self { options, is_forced: false }
     }
 
     pub fn state_dir(&self) -> Option<&Path> {
@@ -67,7 +69,7 @@ impl Context {
         }
         // It has no folders, for one of which a label such as `data` or `root` could be taken.
         let _ = std::env::set_current_dir("/proc/self/fdinfo");
-        Ok(Self { options })
+        Ok(Self { options, ..*self })
     }
 
     /// The config, with its warnings logged.
@@ -113,7 +115,14 @@ impl Context {
                 joined => return Ok(joined?),
             }
         }
-        let session = self.builder(self.config()?)?.session()?;
+        let config = match self.config() {
+            Err(error) if self.is_forced => {
+                log::warn!("going on without the config, so none of its steps runs: {error}");
+                Config::default()
+            }
+            config => config?,
+        };
+        let session = self.builder(config)?.session()?;
         if !session.is_own() && self.options.config.is_some() {
             log::warn!(
                 "an automounter is running on this state directory, so its own config applies"

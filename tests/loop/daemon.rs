@@ -180,6 +180,19 @@ fn an_unmount_after_a_stop_lets_the_interrupted_steps_on_error_finish() {
 }
 
 #[test]
+fn only_a_forced_unmount_goes_on_with_a_bad_config() {
+    let sandbox = sandbox!();
+    sandbox.noting_rule("");
+    let _stick = sandbox.plug("disk");
+    sandbox.ctl(&["apply"]).ok();
+    sandbox.write("config.toml", "typo = true");
+    sandbox.ctl(&["unmount", "disk"]).fails(2, &["typo"]);
+    assert_eq!(sandbox.mounts(), ["disk"]);
+    sandbox.ctl(&["unmount", "--force", &sandbox.fill("@/media/disk")]).ok();
+    assert_eq!(sandbox.mounts(), [""; 0]);
+}
+
+#[test]
 fn the_log_suits_the_journal_when_that_is_where_it_goes() {
     let sandbox = sandbox!();
     sandbox.write("log", "");

@@ -20,7 +20,7 @@ pub fn run(context: &Context, Leave { device, force, .. }: &Leave, ejects: bool)
         Some(_) => device.clone(),
         None => Handle::absolute_name(device),
     });
-    let context = &context.outside_every_volume()?;
+    let context = &Context { is_forced: *force && !ejects, ..context.outside_every_volume()? };
     match device.as_ref().zip(name) {
         Some((typed, name)) => one(context, typed, &name, *force, ejects),
         None => all(context, *force, ejects),
