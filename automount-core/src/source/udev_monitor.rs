@@ -1,5 +1,6 @@
 //! udevd's events, through libudev. Its types stay on this thread; only copies leave.
 
+use std::ffi::OsStr;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use nix::errno::Errno;
@@ -29,13 +30,12 @@ impl UdevEvents {
             let Some(event) = self.0.iter().next() else {
                 return (Errno::last() == Errno::ENOBUFS).then_some(Err(Overflow));
             };
-            let properties = event.properties().map(|entry| {
-                (
-                    entry.name().to_string_lossy().into_owned(),
-                    entry.value().to_string_lossy().into_owned(),
-                )
-            });
-            if let Some(event) = Uevent::from_properties(properties.collect()) {
+            let entries = Vec::from_iter(event.properties());
+            let texts =
+                entries.iter().map(|it| [it.name(), it.value()].map(OsStr::to_string_lossy));
+            let texts = Vec::from_iter(texts);
+            let pairs = texts.iter().map(|[key, value]| (&**key, &**value));
+            if let Some(event) = Uevent::from_properties(pairs.collect()) {
                 return Some(Ok(event));
             }
         }

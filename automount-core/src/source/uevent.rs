@@ -26,14 +26,16 @@ impl Uevent {
         Self::from_properties(pairs(fields).collect())
     }
 
-    pub(super) fn from_properties(mut properties: TextMap) -> Option<Self> {
+    pub(super) fn from_properties(mut properties: Vec<(&str, &str)>) -> Option<Self> {
+        let (_, action) = properties.iter().rfind(|(key, _)| *key == "ACTION")?;
+        let is_removal = *action == "remove";
+        properties.retain(|(key, _)| !matches!(*key, "ACTION" | "SEQNUM"));
+        let properties = TextMap::from_iter(properties);
         let is_sound = |path: &&str| {
             path.starts_with("/devices/")
                 && !path.split('/').skip(1).any(|part| matches!(part, "" | "." | ".."))
         };
         let devpath = properties.get("DEVPATH").filter(is_sound)?.to_owned();
-        let is_removal = properties.get("ACTION")? == "remove";
-        properties.remove_where(|key| matches!(key, "ACTION" | "SEQNUM"));
         Some(Self { is_removal, devpath, properties })
     }
 
