@@ -4,15 +4,17 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use rustix::fs::StatVfsMountFlags;
+use rustix::fs::{Access, StatVfsMountFlags};
 
 use crate::plan::MountRequest;
 
 pub(super) const DRIVER_REFUSES: &str = "its driver will not write to it; `dmesg` may say why";
 
+/// `statvfs` has FAT read its whole table to count the free space, so it is asked only if `access` cannot tell.
 pub(super) fn is_read_only(mount_point: &Path) -> bool {
-    rustix::fs::statvfs(mount_point)
-        .is_ok_and(|status| status.f_flag.contains(StatVfsMountFlags::RDONLY))
+    rustix::fs::access(mount_point, Access::WRITE_OK).is_err()
+        && rustix::fs::statvfs(mount_point)
+            .is_ok_and(|status| status.f_flag.contains(StatVfsMountFlags::RDONLY))
 }
 
 /// Why a mount that was meant to be writable is not. Some drivers decide that by themselves, and tell only the kernel's log.
