@@ -1,13 +1,14 @@
 //! The least that an automounter can do: call mount(2) on udev's event. Runs in the guest.
 
-use automount_vm_tests::udev_events::UdevEvents;
+use automount_vm_tests::udev_events::{Events, Sender};
 use rustix::mount::{MountFlags, mount};
 
 fn main() -> std::io::Result<()> {
-    let events = UdevEvents::subscribe()?;
+    let events = Events::subscribe(Sender::Udevd)?;
     loop {
-        let node = events.next_fat_partition()?;
-        let flags = MountFlags::NOSUID | MountFlags::NODEV;
-        mount(node, "/mnt", "vfat", flags, c"shortname=mixed,utf8=1,flush")?;
+        if let Some(node) = events.fat_partition()? {
+            let flags = MountFlags::NOSUID | MountFlags::NODEV;
+            mount(node, "/mnt", "vfat", flags, c"shortname=mixed,utf8=1,flush")?;
+        }
     }
 }

@@ -4,20 +4,23 @@
 
 mod contenders;
 mod measure;
+mod statistics;
 
 use std::process::ExitCode;
 
 use automount_vm_tests::Build;
 use contenders::{ALL, Contender, FLOOR, PRODUCT};
+use measure::Latency;
+use statistics::{interval, median};
 
 const DEFAULT_ROUNDS: usize = 3;
-/// The floor and the product are closer together than the noise of one plug, so they take this many turns in a round.
+/// The floor and the product take this many turns in a round, one after the other, and the rest take one.
 const CLOSE_TURNS: usize = 8;
-const PLUGS_PER_TURN: usize = 4;
+const PLUGS_PER_TURN: usize = 3;
 
 struct Row {
     contender: &'static Contender,
-    milliseconds: Vec<f64>,
+    plugs: Vec<Latency>,
     memory: Vec<measure::Memory>,
 }
 
@@ -34,12 +37,12 @@ fn main() -> ExitCode {
     let mut idle_switches = None;
     for round in 1..=rounds {
         for (turn, row) in turns(&rows) {
-            let Row { contender, milliseconds, memory } = &mut rows[row];
+            let Row { contender, plugs, memory } = &mut rows[row];
             eprintln!("round {round} of {rounds}: {}", contender.name);
             guest.sh(contender.start);
             measure::warm_up(&guest, contender);
             for _ in 0..PLUGS_PER_TURN {
-                milliseconds.push(measure::plug_to_mount(&guest, contender, milliseconds.len()));
+                plugs.push(measure::plug_to_mount(&guest, contender, plugs.len()));
             }
             memory.push(measure::memory(&guest, contender));
             if contender.name == PRODUCT && round == rounds && turn == 0 {
@@ -75,44 +78,43 @@ fn parse_arguments() -> Option<(usize, Vec<Row>)> {
     }
     let chosen =
         ALL.iter().filter(|c| names.is_empty() || c.name == FLOOR || names.contains(&c.name));
-    let row = |contender| Row { contender, milliseconds: Vec::new(), memory: Vec::new() };
+    let row = |contender| Row { contender, plugs: Vec::new(), memory: Vec::new() };
     Some((rounds, chosen.map(row).collect()))
 }
 
+type Column = (&'static str, fn(&Latency) -> f64);
+
+const COLUMNS: [Column; 3] = [
+    ("From the plug, ms", |plug| plug.from_plug),
+    ("From udev's event, ms", |plug| plug.from_event),
+    ("Own instructions, millions", |plug| plug.running),
+];
+
 fn print_table(rows: &[Row]) {
-    let floor = quantile(&rows[0].milliseconds, 0.5);
-    println!("| | Median, ms | Quartiles, ms | Time / floor | Anonymous, MiB | PSS, MiB | Plugs |");
-    println!("|---|---|---|---|---|---|---|");
-    for Row { contender, milliseconds, memory } in rows {
-        let (anonymous, proportional): (Vec<f64>, Vec<f64>) =
-            memory.iter().map(|sample| (sample.anonymous, sample.proportional)).unzip();
-        let [low, median, high] = [0.25, 0.5, 0.75].map(|q| quantile(milliseconds, q));
-        println!(
-            "| {} | {median:.1} | {low:.1} to {high:.1} | {:.2} | {:.2} | {:.2} | {} |",
-            contender.name,
-            median / floor,
-            quantile(&anonymous, 0.5),
-            quantile(&proportional, 0.5),
-            milliseconds.len()
-        );
+    let headings = COLUMNS.map(|(heading, _)| heading).join(" | ");
+    println!("| | {headings} | Anonymous, MiB | PSS, MiB |\n|---|---|---|---|---|---|");
+    for row in rows {
+        let cell = |(_, time): Column| {
+            let [own, floor] =
+                [row, &rows[0]].map(|row| Vec::from_iter(row.plugs.iter().map(time)));
+            describe(&own, &floor)
+        };
+        let times = COLUMNS.map(cell).join(" | ");
+        let anonymous = median(row.memory.iter().map(|sample| sample.anonymous));
+        let proportional = median(row.memory.iter().map(|sample| sample.proportional));
+        println!("| {} | {times} | {anonymous:.2} | {proportional:.2} |", row.contender.name);
     }
 }
 
-/// Interpolates between the two nearest samples.
-fn quantile(samples: &[f64], fraction: f64) -> f64 {
-    let mut sorted = samples.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    let position = fraction * (sorted.len() - 1) as f64;
-    let (below, above) = (sorted[position.floor() as usize], sorted[position.ceil() as usize]);
-    below + (above - below) * position.fract()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::quantile;
-
-    #[test]
-    fn quantiles_interpolate_between_unsorted_samples() {
-        assert_eq!([0.25, 0.5, 1.0].map(|q| quantile(&[4.0, 1.0, 2.0, 3.0], q)), [1.75, 2.5, 4.0]);
-    }
+/// The median, and how many times the floor's that is. Each turn is paired with the floor's turn before it.
+fn describe(times: &[f64], floor: &[f64]) -> String {
+    let turns = |times: &[f64]| -> Vec<f64> {
+        times.chunks(PLUGS_PER_TURN).map(|turn| median(turn.iter().copied())).collect()
+    };
+    let floors = turns(floor).into_iter().step_by(floor.len() / times.len());
+    let ratios: Vec<f64> =
+        turns(times).iter().zip(floors).map(|(own, floor)| own / floor).collect();
+    let range = interval(ratios.clone()).map(|(low, high)| format!(" ({low:.2} to {high:.2})"));
+    let time = median(times.iter().copied());
+    format!("{time:.2}; {:.2}×{}", median(ratios), range.unwrap_or_default())
 }

@@ -26,14 +26,24 @@ pub fn prepare() -> Guest {
     guest
 }
 
-/// A plug that is not timed. It returns once the contender is up and has run its whole path, which
-/// matters because emulated code is many times slower on its first run.
+/// Milliseconds until the mount.
+#[derive(Clone, Copy)]
+pub struct Latency {
+    pub from_plug: f64,
+    pub from_event: f64,
+    /// How much of `from_event` the contender was running, which is its instructions in millions.
+    pub running: f64,
+}
+
+/// A plug that is not timed. It returns once the contender is up and has run its whole path, so
+/// that its code is in memory.
 pub fn warm_up(guest: &Guest, contender: &Contender) {
+    guest.write("/run/contender", contender.units);
     plug_to_mount(guest, contender, 0);
 }
 
-/// Milliseconds from udev's event to the mount, for the contender's `nth` sample.
-pub fn plug_to_mount(guest: &Guest, contender: &Contender, nth: usize) -> f64 {
+/// Takes the contender's `nth` sample.
+pub fn plug_to_mount(guest: &Guest, contender: &Contender, nth: usize) -> Latency {
     let latencies = || fs::read_to_string(guest.share().join("latencies")).unwrap_or_default();
     let known = latencies().len();
     // A new UUID each time, since a poller may never see the stick absent.
@@ -51,7 +61,10 @@ pub fn plug_to_mount(guest: &Guest, contender: &Contender, nth: usize) -> f64 {
     guest.wait_until(&format!("udevadm settle && umount {}", stick.partition(1)));
     stick.yank();
     guest.sh("udevadm settle");
-    latencies()[known..].trim().parse().expect("the observer prints one number")
+    let line = latencies().split_off(known);
+    let mut numbers = line.split_whitespace().filter_map(|word| word.parse().ok());
+    let mut next = || numbers.next().expect("the observer prints three numbers");
+    Latency { from_plug: next(), from_event: next(), running: next() }
 }
 
 /// Of all of a contender's processes, in MiB.
