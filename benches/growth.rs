@@ -4,9 +4,9 @@ use std::error::Error;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use automount_benches::{Mix, Run, STAGES, Tree, config_text, record, scanner};
+use automount_benches::{Mix, Tree, config_text, record, scanner};
 use automount_core::Config;
 use automount_core::internals::Lifecycle;
 use nix::sys::resource::{UsageWho, getrusage};
@@ -48,43 +48,6 @@ fn median(series: &[f64]) -> f64 {
 /// The median of each turn's own ratio.
 fn ratio(small: &[f64], large: &[f64]) -> f64 {
     median(&small.iter().zip(large).map(|(small, large)| large / small).collect::<Vec<_>>())
-}
-
-/// Milliseconds for one fleet, with the cache as the same work leaves it.
-fn time_each(fleets: &mut [Run]) -> f64 {
-    const LEAST: Duration = Duration::from_millis(50);
-    fleets.iter_mut().for_each(|run| run());
-    let (started, mut runs) = (Instant::now(), 0);
-    while started.elapsed() < LEAST {
-        fleets.iter_mut().for_each(|run| run());
-        runs += fleets.len();
-    }
-    started.elapsed().as_secs_f64() * 1000.0 / runs as f64
-}
-
-/// One small fleet fits in the processor's cache and a large one does not. Ten small ones take as much memory as the
-/// large one, so against those only the algorithm shows.
-fn compare_stages() {
-    println!(
-        "| Median of {RUNS} | 1,000 | 10,000 | Ratio | 1,000, ten fleets in turn | Ratio |\n|---|---|---|---|---|---|"
-    );
-    for (name, prepare) in STAGES {
-        let (mut small, mut large) = ([1_000; 10].map(prepare), [prepare(10_000)]);
-        let (mut one, mut ten, mut whole) = (Vec::new(), Vec::new(), Vec::new());
-        for _ in 0..RUNS {
-            one.push(time_each(&mut small[..1]));
-            whole.push(time_each(&mut large));
-            ten.push(time_each(&mut small));
-        }
-        println!(
-            "| {name} | {:.2} ms | {:.2} ms | {:.1} | {:.2} ms | {:.1} |",
-            median(&one),
-            median(&whole),
-            ratio(&one, &whole),
-            median(&ten),
-            ratio(&ten, &whole)
-        );
-    }
 }
 
 fn compare(title: &str, mix: Mix, argv: impl Fn(&Path) -> Vec<String>) -> Outcome<()> {
@@ -130,13 +93,7 @@ fn main() -> Outcome<()> {
                 .snapshot(&scanner(tree).poll()?);
             return (actions > 0).then_some(()).ok_or_else(|| "nothing matched".into());
         }
-        Some("stages") => compare_stages(),
-        Some("processes") => compare_processes(&arguments[0])?,
-        _ => {
-            compare_processes(&arguments[0])?;
-            println!();
-            compare_stages();
-        }
+        _ => compare_processes(&arguments[0])?,
     }
     Ok(())
 }
