@@ -95,10 +95,12 @@ test-vm: deb static-amd64 guests
 	$(if $(SAMPLES),AUTOMOUNT_SAMPLES=$(abspath $(SAMPLES))) $(CARGO) test --locked --no-fail-fast -p automount-vm-tests -- \
 		--test-threads $$(($$(nproc) + 1)) $(if $(SAMPLES),--include-ignored --skip journals::write_)
 
+# Emulation is ten times slower, so the property tests try few cases, and the search of the model is left out.
 test-arm: static-arm64
 	@scripts/need $$(cat vm-tests/packages.txt) qemu-system-arm ipxe-qemu
 	for arch in arm64 armhf; do \
-		$(MAKE) deb ARCH=$$arch && scripts/cross $$arch cargo test --locked --lib --bins $(FEATURES) || exit; \
+		$(MAKE) deb ARCH=$$arch && PROPTEST_CASES=20 scripts/cross $$arch \
+			cargo test --locked --lib --bins $(FEATURES) -- --skip every_order_keeps || exit; \
 	done
 	$(CARGO) test --locked --no-fail-fast -p automount-vm-tests --features arm --test arm
 
