@@ -117,7 +117,9 @@ impl Context {
         }
         let config = match self.config() {
             Err(error) if self.is_forced => {
-                log::warn!("going on without the config, so none of its steps runs: {error}");
+                let cause = error.to_string();
+                let cause = cause.lines().next().unwrap_or_default();
+                log::warn!("going on without the config, so none of its steps runs: {cause}");
                 Config::default()
             }
             config => config?,

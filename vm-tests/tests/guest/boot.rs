@@ -76,8 +76,8 @@ fn a_drive_that_is_there_at_boot_is_handled_once_and_after_fstab() {
 
     guest.wait_mounted("/media/STICK");
     let card = guest.wait_state("CARD", "working");
-    assert!(card.to_string().contains("/srv in fstab"), "{card}");
-    guest.wait_logged("/srv in fstab has yet to be mounted");
+    assert!(card.to_string().contains("may need /srv"), "{card}");
+    guest.wait_logged("may need /srv, which is in fstab");
     guest.plug(Usb::Disk, &Fs::Ext4.image_with("LATE", &[("photos", "")]));
     guest.wait_runs(1);
 

@@ -31,7 +31,7 @@ pub(in crate::lifecycle) enum Reason {
     Probe,
     #[error("automounting is held off, or another program has locked the disk")]
     Held,
-    #[error("{} in fstab has yet to be mounted, and its rule may need that", shown(.0))]
+    #[error("its rule may need {}, which is in fstab and has yet to be mounted", shown(.0))]
     Boot(PathBuf),
     #[error("no command has named it")]
     NotNamed,

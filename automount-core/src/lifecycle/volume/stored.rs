@@ -161,7 +161,10 @@ impl Volume {
             self.refuse_as_pulled();
         }
         let awaits_verdict = self.awaits_verdict();
-        let again = format!("`automountctl apply --again {}` runs the rule again", self.facts.node);
+        let again = format!(
+            "the rule runs again at the next insertion or boot, or with `automountctl apply --again {}`",
+            self.facts.node
+        );
         // It may have died of the pipe that its output went to, or with the service.
         let unwatched =
             self.steps.scopes().find(|scope| scope.is_left_at_work()).map(Scope::describe);
@@ -174,7 +177,7 @@ impl Volume {
                     Vec::new(),
                     fx,
                 );
-                format!("{name} was interrupted by a stop or a crash, and is not repeated")
+                format!("{name} was interrupted by a stop or a crash")
             } else {
                 self.steps.record(StepStatus::new(hook, index + 1, StepResult::Detached));
                 format!(
