@@ -25,7 +25,13 @@ fn the_package_installs_reinstalls_and_purges() {
     guest.wait_mounted("/media/mine");
     guest.settle();
 
+    let daemon = guest.sh("pidof automountd");
+    guest.write(CONFIG, "typo = true");
+    guest.exits(0, "dpkg --install /root/package.deb").says(&["not restarted", "typo"]);
+    assert_eq!(guest.sh("pidof automountd"), daemon);
+    guest.write(CONFIG, config);
     guest.sh("dpkg --install /root/package.deb; systemctl is-enabled automountd");
+    assert_ne!(guest.sh("pidof automountd"), daemon);
     guest.wait_until("systemctl is-active automountd");
     guest.settle();
     assert_eq!(guest.sh(&format!("cat {CONFIG}")), config);
