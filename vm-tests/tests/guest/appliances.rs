@@ -22,7 +22,7 @@ fn busybox_with_mdev_mounts_runs_steps_and_unmounts_at_shutdown() {
         r#"[[rule]]
         match.label = "BACKUP"
         on_mount = { shell = 'echo begun >"$AUTOMOUNT_MOUNT_POINT/state"; sleep 3601' }
-        on_unmount = { shell = 'echo "left: $(pidof sleep) $(ls /media)." >/dev/console' }
+        on_unmount = { shell = 'echo "left: $(ps | grep "sleep 360[1]") $(ls /media)." >/dev/console' }
         [default]
         on_mount = { shell = 'id >>/run/steps/ids', user = "pi" }"#,
     );
