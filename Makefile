@@ -96,11 +96,12 @@ test-vm: deb static-amd64 guests
 		--test-threads $$(($$(nproc) + 1)) $(if $(SAMPLES),--include-ignored --skip journals::write_)
 
 # Emulation is ten times slower, so the property tests try few cases, and the search of the model is left out.
+# So is the one test that needs fsopen(2), which Debian 12's qemu-user does not pass on.
 test-arm: static-arm64
 	@scripts/need $$(cat vm-tests/packages.txt) qemu-system-arm ipxe-qemu
 	for arch in arm64 armhf; do \
 		$(MAKE) deb ARCH=$$arch && PROPTEST_CASES=20 scripts/cross $$arch \
-			cargo test --locked --lib --bins $(FEATURES) -- --skip every_order_keeps || exit; \
+			cargo test --locked --lib --bins $(FEATURES) -- --skip every_order_keeps --skip a_flush_reaches_what_is_covered || exit; \
 	done
 	$(CARGO) test --locked --no-fail-fast -p automount-vm-tests --features arm --test arm
 
